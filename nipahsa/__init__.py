@@ -1,0 +1,80 @@
+"""Uncertainty and sensitivity analysis of epidemic models.
+
+The names in `__all__` are the public interface. The modules behind them may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from nipahsa.control.pontryagin import optimality_system as optimality_system
+    from nipahsa.control.strategies import optimal_control as optimal_control
+    from nipahsa.control.uncertainty import control_uncertainty as control_uncertainty
+    from nipahsa.ensemble.evidence import check_evidence as check_evidence
+    from nipahsa.ensemble.run import run_ensemble as run_ensemble
+    from nipahsa.errors import ComputationError as ComputationError
+    from nipahsa.errors import InputError as InputError
+    from nipahsa.errors import NipahsaError as NipahsaError
+    from nipahsa.errors import NipahsaWarning as NipahsaWarning
+    from nipahsa.model.files import built_in_models as built_in_models
+    from nipahsa.model.files import load as load
+    from nipahsa.model.function import FunctionModel as FunctionModel
+    from nipahsa.model.model import Model as Model
+    from nipahsa.report.write import repeat_report as repeat_report
+    from nipahsa.report.write import write_report as write_report
+    from nipahsa.runs.evaluation import evaluate as evaluate
+    from nipahsa.runs.evaluation import load_runs as load_runs
+    from nipahsa.runs.sampling import sample as sample
+    from nipahsa.runs.simulation import simulate as simulate
+    from nipahsa.sensitivity.comparison import compare_methods as compare_methods
+    from nipahsa.sensitivity.comparison import compare_ranges as compare_ranges
+    from nipahsa.sensitivity.given import analyze as analyze
+    from nipahsa.sensitivity.rank import delta as delta
+    from nipahsa.sensitivity.rank import efast as efast
+    from nipahsa.sensitivity.rank import local as local
+    from nipahsa.sensitivity.rank import morris as morris
+    from nipahsa.sensitivity.rank import pawn as pawn
+    from nipahsa.sensitivity.rank import prcc as prcc
+    from nipahsa.sensitivity.rank import rank as rank
+    from nipahsa.sensitivity.rank import sobol as sobol
+    from nipahsa.sensitivity.thresholds import sweep as sweep
+    from nipahsa.sensitivity.thresholds import thresholds as thresholds
+    from nipahsa.theory.equilibria import equilibria as equilibria
+    from nipahsa.theory.reproduction import r0 as r0
+
+# Imported on first use, so that `nipahsa --help` does not wait for NumPy.
+_MODULES = {
+    "errors": ("ComputationError", "InputError", "NipahsaError", "NipahsaWarning"),
+    "model.model": ("Model",),
+    "model.files": ("built_in_models", "load"),
+    "model.function": ("FunctionModel",),
+    "theory.reproduction": ("r0",),
+    "theory.equilibria": ("equilibria",),
+    "runs.simulation": ("simulate",),
+    "runs.sampling": ("sample",),
+    "runs.evaluation": ("evaluate", "load_runs"),
+    "sensitivity.rank": ("delta", "efast", "local", "morris", "pawn", "prcc", "rank", "sobol"),
+    "sensitivity.given": ("analyze",),
+    "sensitivity.comparison": ("compare_methods", "compare_ranges"),
+    "sensitivity.thresholds": ("sweep", "thresholds"),
+    "ensemble.run": ("run_ensemble",),
+    "ensemble.evidence": ("check_evidence",),
+    "control.strategies": ("optimal_control",),
+    "control.uncertainty": ("control_uncertainty",),
+    "control.pontryagin": ("optimality_system",),
+    "report.write": ("repeat_report", "write_report"),
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'nipahsa' has no attribute {name!r}")
+    return getattr(import_module(f"nipahsa.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(_HOMES)

@@ -1,0 +1,3 @@
+from nipahsa.cli import main
+
+main()

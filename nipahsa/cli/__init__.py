@@ -1,0 +1,20 @@
+"""The command line. Each command is a thin call of the API, and imports it only when it runs."""
+
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    for commands in ("model_commands", "analysis_commands"):
+        import_module(f"nipahsa.cli.{commands}")
+    from nipahsa.cli.app import app
+
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # an old console may lack Greek
+    try:
+        app(arguments, prog_name="nipahsa")
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,200 @@
+"""Commands that describe a model, or solve it at its nominal values."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import nipahsa
+from nipahsa.cli.app import RTOL, Names, OutputNames, Rtol, Series, Times, command, option
+from nipahsa.errors import InputError
+
+if TYPE_CHECKING:
+    from nipahsa.cli.source import Source
+    from nipahsa.cli.terminal import Printer
+
+
+@command
+def models(printer: "Printer") -> None:
+    """List the built-in models."""
+    import pandas as pd
+
+    loaded = [nipahsa.load(name) for name in nipahsa.built_in_models()]
+    rows = [(m.name, len(m.states), len(m.uncertain), m.description) for m in loaded]
+    printer.claim(None)
+    printer.show({"models": lambda: pd.DataFrame(rows, columns=["name", "states", "uncertain", "description"])})
+
+
+@command
+def new(
+    file: Annotated[
+        Path,
+        typer.Argument(
+            metavar="FILE",
+            help="What to write: a .toml model file, or a .csv, .tsv or .xlsx parameter table.",
+        ),
+    ],
+    model: Annotated[
+        str | None,
+        option("--from", metavar="MODEL", help="A built-in, TOML or SBML model to copy. By default a small SEIR."),
+    ] = None,
+    params: Annotated[Path | None, option("--params", metavar="FILE", help="A parameter table to apply first.")] = None,
+    infected: Annotated[
+        Names, option("--infected", metavar="NAME", help="An infected species of an SBML model. Repeatable.")
+    ] = None,
+) -> None:
+    """Write a model file to edit, or a model's parameter table."""
+    from importlib import resources
+
+    from nipahsa.cli.source import Source
+    from nipahsa.model.files import built_in_text
+    from nipahsa.runs.folder import write_new
+
+    if model is None and str(file) in nipahsa.built_in_models():
+        model, file = str(file), file.with_suffix(".toml")
+    starter = resources.files("nipahsa.cli") / "starter.toml"
+    loaded, kind = (
+        Source(model or str(starter), None, None, None, params, None, None, infected).baseline,
+        file.suffix.lower(),
+    )
+    if kind in (".csv", ".tsv", ".xlsx"):
+        import pandas as pd
+
+        from nipahsa.model.parameter_table import COLUMNS, parameter_rows
+        from nipahsa.report import exports
+
+        table = pd.DataFrame(parameter_rows(loaded.spec), columns=COLUMNS)
+        table = table.loc[:, table.notna().any() | table.columns.isin(["distribution", "low", "high", "source"])]
+        # The byte-order mark tells Excel that the text is UTF-8.
+        data = (
+            exports.to_workbook({"parameters": table})
+            if kind == ".xlsx"
+            else exports.to_csv(table, "," if kind == ".csv" else "\t").encode("utf-8-sig")
+        )
+    elif kind != ".toml":
+        raise InputError(f"{file} must end in .toml for a model file, or in .csv, .tsv or .xlsx for a parameter table.")
+    elif params is None and (model is None or model in nipahsa.built_in_models()):
+        data = (built_in_text(model) if model else starter.read_text(encoding="utf-8")).encode()
+    else:
+        data = loaded.to_toml().encode()
+    write_new({file: data})
+    print(f"Wrote {file}")
+
+
+@command
+def check(source: "Source", printer: "Printer") -> None:
+    """Validate a model, explain it, and compare it with its evidence."""
+    import pandas as pd
+
+    from nipahsa.model.parameters import sampling_doubts
+    from nipahsa.report import model_tables
+    from nipahsa.report.exports import printable
+    from nipahsa.result import Result
+    from nipahsa.runs.plan import Plan, chosen_outputs
+
+    model = source.changed
+    printer.claim(model)
+    names = list(chosen_outputs(model, None))
+    results: list[Any] = [
+        Result(notes=list(model.notes), warnings=sampling_doubts(model.parameters) if not model.evidence else []),
+        nipahsa.simulate(model),
+    ]
+    objective = [model.objective.running, model.objective.terminal] if model.objective else []
+    used = model.inputs_behind(
+        [*objective, *(output.expression for output in model.outputs.values()), *model.definitions.values()]
+    )
+    results[0].warnings += [f"Nothing uses the parameter {name}." for name in model.parameters if name not in used]
+    values = pd.DataFrame({"output": names, "value": Plan(model, names)({}, 1).values[0]})
+    tables = {
+        "parameters": lambda: model_tables.parameters(model),
+        "states": lambda: model_tables.states(model),
+        "outputs": lambda: values.merge(model_tables.outputs(model), how="left"),
+        "scenarios": lambda: model_tables.scenarios(model),
+    }
+    for scenario in model.scenarios if not source.scenario else ():
+        model.replace(scenario=scenario)
+    if model.infected:
+        results.append(nipahsa.r0(model))
+        tables["reproduction"] = results[-1].to_frame
+    if model.evidence:
+        results.append(nipahsa.check_evidence(model))
+        tables["evidence"] = results[-1].to_frame
+    if printer.format == "table" and printer.table is None:
+        print(printable("\n".join(text for text in (repr(model), model.description, model.citation) if text)) + "\n")
+    printer.show(tables, *results, also=list(tables)[1:])
+
+
+@command
+def simulate(
+    source: "Source", printer: "Printer", series: Series = None, times: Times = 101, rtol: Rtol = RTOL
+) -> None:
+    """Solve one trajectory, ending at the horizon."""
+    printer.claim(source.changed)
+    printer.show_one("trajectory", nipahsa.simulate(source.changed, series=series, times=times, rtol=rtol))
+
+
+@command
+def r0(source: "Source", printer: "Printer") -> None:
+    """R0 with its formula, blocks and disease-free state.
+
+    Tables: r0, F, V.
+    """
+    printer.claim(source.changed)
+    result = nipahsa.r0(source.changed)
+    matrices = {name: getattr(result, name).rename_axis("into / from").reset_index for name in "FV"}
+    printer.show({"r0": result.to_frame, **matrices}, result, also=list(matrices) if len(result.F) <= 8 else ())
+
+
+@command
+def equilibria(
+    source: "Source",
+    printer: "Printer",
+    vary: Annotated[
+        str | None,
+        option(
+            "--vary",
+            metavar="NAME[=LOW:HIGH[:COUNT]]",
+            help="Follow them along a parameter: a bifurcation diagram.",
+        ),
+    ] = None,
+) -> None:
+    """Equilibria and their stability."""
+    from nipahsa.cli.source import varied
+
+    printer.claim(source.changed)
+    name, values = varied(vary) if vary else (None, None)
+    printer.show_one("equilibria", nipahsa.equilibria(source.changed, vary=name, values=values))
+
+
+@command
+def sweep(
+    source: "Source",
+    printer: "Printer",
+    jobs: int | None,
+    vary: Annotated[
+        list[str],
+        option("--vary", metavar="NAME[=LOW:HIGH[:COUNT]]", help="A parameter or control. Give one or two."),
+    ],
+    outputs: OutputNames = None,
+    rtol: Rtol = RTOL,
+) -> None:
+    """R0 or any output over a grid of one or two parameters."""
+    from nipahsa.cli.source import varied
+
+    printer.claim(source.changed)
+    printer.show_one(
+        "sweep",
+        nipahsa.sweep(source.changed, dict(map(varied, vary)), outputs=outputs, rtol=rtol, n_jobs=jobs),
+    )
+
+
+@command
+def thresholds(
+    source: "Source",
+    printer: "Printer",
+    output: Annotated[str, typer.Option("--output", metavar="NAME", help="The output that crosses.")] = "R0",
+    level: Annotated[float, typer.Option("--level", help="The level that it crosses.")] = 1.0,
+) -> None:
+    """The value of each parameter or control at which R0 crosses 1."""
+    printer.claim(source.changed)
+    printer.show_one("thresholds", nipahsa.thresholds(source.changed, output=output, level=level))

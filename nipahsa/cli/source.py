@@ -1,0 +1,88 @@
+"""The model that a command line describes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import nipahsa
+from nipahsa.errors import InputError
+
+if TYPE_CHECKING:
+    import numpy as np
+
+
+def _assignments(texts: list[str], option: str) -> dict[str, Any]:
+    from nipahsa.model.files import parse_toml
+
+    settings: dict[str, Any] = {}
+    for text in texts:
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not name or not value:
+            raise InputError(f'{option} takes NAME=VALUE, not "{text}".')
+        if name in settings:
+            raise InputError(f"{option} gives {name} twice. Keep one.")
+        settings[name] = parse_toml(f"x = {value}", f"{option} {name}")["x"] if value.startswith("{") else value
+    return settings
+
+
+@dataclass
+class Source:
+    model: str
+    settings: list[str] | None
+    scenario: list[str] | None
+    scenarios: Path | None
+    params: Path | None
+    horizon: float | None
+    spread: float | None
+    infected: list[str] | None
+
+    @cached_property
+    def baseline(self) -> nipahsa.Model:
+        """With every change but the scenarios, which it knows by name."""
+        infected = [name.strip() for names in self.infected or () for name in names.split(",")]
+        model = nipahsa.load(self.model, infected=infected)
+        if self.params or self.scenarios or self.horizon is not None or self.spread is not None:
+            model = model.replace(
+                params=self.params, scenarios=self.scenarios, horizon=self.horizon, spread=self.spread
+            )
+        typed = {}
+        for name, text in zip(self.scenario_names, self.scenario or (), strict=True):
+            if "=" in text:
+                typed[name] = _assignments(
+                    [part for part in text.rpartition(":")[2].split(";") if part.strip()], "--scenario"
+                )
+        return (
+            model.replace(set=_assignments(self.settings or [], "--set"), scenarios=typed or None)
+            if typed or self.settings
+            else model
+        )
+
+    @property
+    def scenario_names(self) -> list[str]:
+        return [(text.rpartition(":")[0] or text).strip() if "=" in text else text for text in self.scenario or ()]
+
+    @cached_property
+    def changed(self) -> nipahsa.Model:
+        """With the scenarios applied, in order."""
+        return self.baseline.replace(scenario=self.scenario_names) if self.scenario else self.baseline
+
+
+def varied(text: str) -> tuple[str, np.ndarray | None]:
+    """NAME, NAME=LOW:HIGH or NAME=LOW:HIGH:COUNT."""
+    import numpy as np
+
+    from nipahsa import limits
+    from nipahsa.model import fields
+
+    name, _, span = (part.strip() for part in text.partition("="))
+    if not span:
+        return name, None
+    parts = span.split(":")
+    if len(parts) not in (2, 3) or (len(parts) == 3 and not parts[2].isdecimal()):
+        raise InputError(f'--vary takes NAME, NAME=LOW:HIGH or NAME=LOW:HIGH:COUNT, not "{text}".')
+    count = int(parts[2]) if len(parts) == 3 else 41
+    limits.check(count, limits.RUNS, "The grid has too many points")
+    return name, np.linspace(*fields.interval(parts[:2], f"--vary {name}"), count)

@@ -1,0 +1,152 @@
+"""Results to standard output; progress, warnings and notes to standard error."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import typer
+from rich.console import Console
+from rich.text import Text
+
+from nipahsa import progress
+from nipahsa.errors import NipahsaWarning, require_known
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from nipahsa.model.model import Model
+    from nipahsa.report.output_folder import OutputFolder
+    from nipahsa.result import Result
+
+Tables = Mapping[str, Callable[[], "pd.DataFrame"]]
+_errors = Console(stderr=True, soft_wrap=True)
+_COLOURS = {"Error": "red", "Failed": "red", "Warning": "yellow"}
+
+
+def remark(kind: str, text: str) -> None:
+    # A Text is never read as markup, and escape codes in a user's text are not passed on.
+    safe = "".join(character if character.isprintable() or character == "\n" else "\ufffd" for character in text)
+    _errors.print(Text.assemble((f"{kind}: ", _COLOURS.get(kind, "dim")), safe))
+
+
+@contextmanager
+def listening() -> Iterator[None]:
+    """Show each of our warnings once, and progress bars if someone is watching."""
+    seen: set[str] = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
+            remark("Warning", str(message))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", NipahsaWarning)
+        warnings.showwarning = show
+        if not _errors.is_terminal:
+            yield
+            return
+        from rich.progress import Progress
+
+        bars = Progress(console=_errors, transient=True, redirect_stdout=False)
+
+        @contextmanager
+        def display(description: str, total: int) -> Iterator[progress.Advance]:
+            bars.start()
+            task = bars.add_task(description, total=total)
+            try:
+                yield lambda done: bars.advance(task, done)
+            finally:
+                bars.remove_task(task)
+                if not bars.tasks:
+                    bars.stop()
+
+        token = progress.display.set(display)
+        try:
+            yield
+        finally:
+            progress.display.reset(token)
+            bars.stop()
+
+
+def print_table(table: pd.DataFrame) -> None:
+    """Aligned columns that are never wrapped or cut, so that every number shows whole."""
+    from nipahsa.report.exports import numeric_columns, short
+
+    columns = []
+    for position, number in enumerate(numeric_columns(table)):
+        cells = [" ".join(short(cell, 6).split()) for cell in table.iloc[:, position]]
+        if any(cells) or table.columns[position] in ("estimate", "value") or table.empty:
+            cells = [short(table.columns[position]), *cells]
+            width = max(map(len, cells))
+            columns.append([cell.rjust(width) if number else cell.ljust(width) for cell in cells])
+    print("\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True)))
+
+
+def conclude(*results: Result) -> None:
+    for kind, attribute in (("Note", "notes"), ("Warning", "warnings"), ("Failed", "failures")):
+        for text in dict.fromkeys(text for result in results for text in getattr(result, attribute)):
+            remark(kind, text)
+    if any(result.failures for result in results):
+        raise typer.Exit(1)
+
+
+@dataclass
+class Printer:
+    format: str
+    table: str | None
+    out: Path | None
+    overwrite: bool
+    _folder: OutputFolder | None = None
+
+    def claim(self, model: Model | None) -> Path | None:
+        """Before the work begins, so that a folder which cannot take the results wastes none of it."""
+        from nipahsa.report.output_folder import OutputFolder
+
+        if self.out is not None:
+            self._folder = OutputFolder(self.out, model.to_toml() if model else "", self.overwrite)
+        return self.out
+
+    def show(
+        self,
+        tables: Tables,
+        *results: Result,
+        also: Sequence[str] = (),
+        figures: Mapping[str, tuple[Result, str | None]] | None = None,
+        files: Mapping[str, str] | None = None,
+    ) -> None:
+        """Print the first table, or the one asked for. A reader of plain tables `also` gets some others."""
+        from nipahsa.report import exports
+
+        name = self.table or next(iter(tables))
+        require_known(name, tables, "a table of this command")
+        if self.format != "table":
+            sys.stdout.write(
+                exports.to_csv(tables[name]()) if self.format == "csv" else exports.to_json(tables[name]())
+            )
+        else:
+            print_table(tables[name]())
+            for other in also if self.table is None else ():
+                if other in tables and not (table := tables[other]()).empty:
+                    print(f"\n{other.capitalize()}")
+                    print_table(table)
+        sys.stdout.flush()
+        if self._folder:
+            from nipahsa.report.figures import draw, style
+
+            saved = {f"{key}.csv": exports.to_csv(table()).encode() for key, table in tables.items()}
+            saved |= {
+                f"{key}.png": style.rendered(draw(result, kind=kind), "png")
+                for key, (result, kind) in (figures or {}).items()
+            }
+            self._folder.write(saved | {key: text.encode() for key, text in (files or {}).items()})
+            remark("Note", f"Saved in {self.out}.")
+        conclude(*results)
+
+    def show_one(self, name: str, result: Result) -> None:
+        self.show({name: result.to_frame}, result, figures={name: (result, None)})

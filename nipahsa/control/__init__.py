@@ -1,0 +1,1 @@
+"""Optimal control by Pontryagin's principle, at the nominal values and under uncertainty."""

@@ -1,0 +1,163 @@
+"""Finds the best schedule with a bounded quasi-Newton method, and checks what it found."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import optimize
+
+from nipahsa.control.problem import Equations, Schedule
+from nipahsa.control.sweep import Pass
+from nipahsa.model.graph import Array
+
+FIRST_INTERVALS, MOST_INTERVALS = 50, 6400
+RESIDUAL, GRID_ERROR = 1e-5, 5e-5  # what "converged" requires
+_AIM = 1e-8
+_MOST_STEPS = 200_000
+_ROUNDS, _ITERATIONS = 8, 300
+
+
+@dataclass
+class Optimum:
+    """`residual` and `grid_error` are shares of the cost, or of what control saves if that is smaller."""
+
+    schedule: Schedule
+    cost: float
+    residual: float
+    grid_error: float
+    intervals: int
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.residual <= RESIDUAL and self.grid_error <= GRID_ERROR)
+
+
+class Optimiser:
+    """Controls outside `active` stay at their values in the model."""
+
+    def __init__(self, equations: Equations, values: Mapping[str, float], active: Sequence[str]) -> None:
+        self.equations, self.values = equations, values
+        controls = equations.model.controls
+        self.free = np.array([name in active for name in controls])
+        self.resting = np.array([control.value for control in controls.values()])
+        self.low, self.high = np.array([control.bounds for control in controls.values()]).T[:, self.free]
+        self._work = equations.lean.workspace(values, equations.start(values))
+        self._saving = np.inf
+
+    def run(self, schedule: Schedule) -> Pass:
+        return self.equations.lean(self._work, schedule.edges, schedule.substeps, schedule.controls)
+
+    def on_grid(self, intervals: int, guess: Schedule | None) -> Schedule:
+        """The guess, or else half effort, on a new grid with steps no longer than before."""
+        edges = self.equations.edges(self.values, intervals)
+        schedule = Schedule(edges, np.tile(self.resting, (len(edges) - 1, 1)))
+        if guess is None:
+            schedule.controls[:, self.free] = (self.low + self.high) / 2
+            return schedule
+        moved = np.array([np.interp(schedule.middles, guess.middles, u) for u in guess.controls.T]).T
+        schedule.controls[:, self.free] = np.clip(moved[:, self.free], self.low, self.high)
+        return replace(schedule, substeps=max(1, round(guess.substeps * len(guess.controls) / len(schedule.controls))))
+
+    def resolved(self, schedule: Schedule) -> tuple[Schedule, float]:
+        """With enough steps in each interval that doubling them no longer changes the cost, and that change."""
+        cost = self.run(schedule).cost
+        while True:
+            finer = replace(schedule, substeps=2 * schedule.substeps)
+            finer_cost = self.run(finer).cost
+            error = abs(finer_cost - cost) / self._scale(finer_cost, 0.1)
+            if error <= GRID_ERROR / 20 or finer.substeps * len(finer.controls) > _MOST_STEPS:
+                return schedule, error if np.isfinite(error) else np.inf
+            schedule, cost = finer, finer_cost
+
+    def _scale(self, cost: float, least_share: float) -> float:
+        """Much of a cost may be beyond the reach of any control, and would make a poor schedule look good."""
+        return max(float(np.fmin(abs(cost), self._saving)), least_share * abs(cost), 1e-300)
+
+    def _curvature(self, schedule: Schedule, result: Pass) -> Array:
+        """The running cost's second derivative in each free control, times the length of the interval."""
+        model, count = self.equations.model, len(schedule.controls)
+        point = {
+            **self.values,
+            "t": schedule.middles,
+            **dict(zip(model.states, result.states[:-1].T, strict=True)),
+        }
+        point |= dict(zip(model.controls, schedule.controls.T, strict=True))
+        second = self.equations.curvature.matrix(point, count).T[:, self.free]
+        return np.nan_to_num(np.maximum(second, 0), posinf=0) * np.diff(schedule.edges)[:, None]
+
+    def _residual(self, controls: Array, result: Pass, curvature: Array) -> float:
+        """How far the Hamiltonian lies above its minimum over the controls, summed over time."""
+        slope = result.gradient[:, self.free]
+        move = np.clip(-slope / np.maximum(curvature, 1e-150), self.low - controls, self.high - controls)
+        return float(-(move * (slope + curvature * move / 2)).sum() / self._scale(result.cost, 1e-6)) + 0.0
+
+    def improve(self, schedule: Schedule) -> tuple[Schedule, float, float]:
+        """The best schedule on the same grid, with its cost and residual."""
+        schedule = replace(schedule, controls=schedule.controls.copy())
+        previous = np.inf
+        for attempt in range(_ROUNDS + 1):
+            result = self.run(schedule)
+            curvature = self._curvature(schedule, result)
+            residual = self._residual(schedule.controls[:, self.free], result, curvature)
+            if not residual > _AIM or not result.cost < previous or attempt == _ROUNDS:
+                break
+            previous = result.cost
+            self._descend(schedule, result, curvature)
+        return schedule, result.cost, residual
+
+    def _descend(self, schedule: Schedule, start: Pass, curvature: Array) -> None:
+        """One run of L-BFGS-B, in variables scaled so that the Hessian is near the identity."""
+        size, span = self._scale(start.cost, 1e-6), self.high - self.low
+        # A cost that is linear in a control has no curvature. Its slope then sets the scale.
+        lengths = np.diff(schedule.edges)[:, None]
+        pull = abs(start.gradient[:, self.free] / lengths).mean(axis=0) / span * lengths
+        stretch = np.sqrt(
+            np.maximum(np.where(curvature > 0, curvature, pull), 1e-6 * pull + 1e-12 * size / span**2) / size
+        )
+        latest = start
+
+        def place(x: Array) -> None:
+            schedule.controls[:, self.free] = np.clip(x.reshape(stretch.shape) / stretch, self.low, self.high)
+
+        def objective(x: Array) -> tuple[float, Array]:
+            nonlocal latest
+            place(x)
+            latest = self.run(schedule)
+            if not np.isfinite(latest.cost + latest.gradient.sum()):
+                return 1e10, np.zeros(x.size)
+            return (latest.cost - start.cost) / size, (latest.gradient[:, self.free] / (stretch * size)).ravel()
+
+        def stop_when_optimal(intermediate_result: optimize.OptimizeResult) -> None:
+            if self._residual(schedule.controls[:, self.free], latest, curvature) <= _AIM:
+                raise StopIteration
+
+        found = optimize.minimize(
+            objective,
+            (schedule.controls[:, self.free] * stretch).ravel(),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=optimize.Bounds((self.low * stretch).ravel(), (self.high * stretch).ravel()),
+            callback=stop_when_optimal,
+            options={"maxiter": _ITERATIONS, "ftol": 1e-15, "gtol": 0, "maxcor": 8},
+        )
+        place(found.x)
+
+    def solve(
+        self, guess: Schedule | None = None, resting_cost: float = np.nan, intervals: int | None = None
+    ) -> Optimum:
+        """Double the grid until the least cost stops changing, or stay on the given number of `intervals`."""
+        count, last_cost = intervals or FIRST_INTERVALS, np.nan
+        schedule, _ = self.resolved(self.on_grid(count, guess))
+        while True:
+            schedule, cost, residual = self.improve(schedule)
+            self._saving = abs(resting_cost - cost)
+            checked, step_error = self.resolved(schedule)
+            if checked.substeps > schedule.substeps and np.isfinite(step_error):
+                schedule = checked
+                continue
+            # The cost's error falls with the square of the interval, so a third of the last change remains.
+            change = 0.0 if intervals or not self.free.any() else abs(cost - last_cost) / 3 / self._scale(cost, 0.1)
+            if change <= GRID_ERROR or count >= MOST_INTERVALS or not np.isfinite(step_error):
+                return Optimum(schedule, cost, residual, float(np.maximum(change, step_error)), count)
+            count, last_cost = 2 * count, cost
+            schedule = self.on_grid(count, schedule)

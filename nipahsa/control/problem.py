@@ -1,0 +1,141 @@
+"""A model's optimal control problem at one set of parameter values."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from nipahsa.control.sweep import Pass, sweeper
+from nipahsa.engine.switches import Switches, timed
+from nipahsa.errors import InputError
+from nipahsa.model.calculus import jacobian, tangent
+from nipahsa.model.graph import (
+    COMPARISONS,
+    ONE,
+    ZERO,
+    Array,
+    Evaluator,
+    Expr,
+    apply,
+    dependents,
+    names_in,
+    ordered,
+    substitute,
+    symbol,
+    total,
+)
+from nipahsa.model.model import Model
+from nipahsa.model.sections import Objective
+
+
+@dataclass
+class Schedule:
+    """`controls` is by interval and control, constant between consecutive `edges`."""
+
+    edges: Array
+    controls: Array
+    substeps: int = 1
+
+    @property
+    def middles(self) -> Array:
+        return (self.edges[1:] + self.edges[:-1]) / 2
+
+    def at(self, times: Array) -> Array:
+        return self.controls[np.clip(np.searchsorted(self.edges, times, side="right") - 1, 0, len(self.controls) - 1)]
+
+
+def require_objective(model: Model) -> Objective:
+    if not model.controls or model.objective is None:
+        raise InputError(f"{model.origin}: optimal control needs a [controls] and an [objective] table. Add them.")
+    return model.objective
+
+
+def effects_of(model: Model, outputs: Sequence[str]) -> dict[str, Expr]:
+    """The outcomes that strategies are to avert: those named, or else infections and deaths."""
+    names = list(outputs) or [name for name in model.outputs if name in ("infections", "cases", "deaths")]
+    effects = {name: model.summary(name) for name in names}
+    for name, effect in effects.items():
+        if any(node.op in ("peak", "peak_time", "endemic") or node.name.startswith("@") for node in ordered([effect])):
+            raise InputError(f'"{name}" cannot be counted as averted. Use an output made of integral() and final().')
+    if not outputs and model.infected and not {"infections", "cases"} & set(effects):
+        effects = {"infections": apply("integral", total(model.infected.values()))} | effects
+    return effects
+
+
+class Equations:
+    """What does not depend on the parameter values."""
+
+    def __init__(self, model: Model, outputs: tuple[str, ...]) -> None:
+        objective = require_objective(model)
+        self.model, running, terminal = model, objective.running, objective.terminal
+        self.states, self.rates = tuple(map(symbol, model.states)), tuple(model.equations.values())
+        self.controls = tuple(map(symbol, model.controls))
+        self.initial = [state.expression for state in model.states.values()]
+        roots = [*self.rates, running]
+        moving = dependents(roots, [*self.states, *self.controls])
+        if model.events or any(node.op in COMPARISONS and node in moving for node in ordered(roots)):
+            raise InputError(
+                f"{model.origin}: optimal control needs equations without jumps, but these have [events] or a where() "
+                "on a state or control. Use a smooth form such as tanh, or min and max."
+            )
+        if set(model.controls).intersection(names_in([terminal, *self.initial])):
+            raise InputError(f"{model.origin}: a control cannot be in objective.terminal or in an initial value.")
+        self.effects = effects_of(model, outputs)
+        self.reductions = [node for node in ordered(self.effects.values()) if node.op in ("integral", "final")]
+        self.switches = Switches(roots, [*self.states, *self.controls], ())
+        self.switch_parameters = names_in(timed(roots, self.states, COMPARISONS))
+        self.parameters = model.inputs_behind([running, terminal])
+        (without_effort,) = substitute([running], dict.fromkeys(self.controls, ZERO))
+        self._running, self._terminal, self._effort = running, terminal, running - without_effort
+        self.start = Evaluator(self.initial)
+        self.curvature = Evaluator(tangent(tangent([running], {u: ONE}), {u: ONE})[0] for u in self.controls)
+        self.lean = sweeper(self.states, self.rates, self.controls, (running,), terminal, ())
+
+    def full_pass(self, values: Mapping[str, float], schedule: Schedule, by_parameter: bool = False) -> Pass:
+        """With the cost of effort, and then the integrals that the effects need."""
+        integrands = (
+            self._running,
+            self._effort,
+            *(node.args[0] for node in self.reductions if node.op == "integral"),
+        )
+        parameters = tuple(map(symbol, self.parameters)) if by_parameter else ()
+        full = sweeper(self.states, self.rates, self.controls, integrands, self._terminal, parameters)
+        return full(full.workspace(values, self.start(values)), schedule.edges, schedule.substeps, schedule.controls)
+
+    def outcomes(self, values: Mapping[str, float], result: Pass, schedule: Schedule) -> dict[str, float]:
+        integrals = iter(result.integrals[1:])
+        known = {node: symbol(f"@{k}") for k, node in enumerate(self.reductions) if node.op == "integral"}
+        point = {**values, **{name.name: next(integrals) for name in known.values()}, "t": self.model.horizon}
+        point |= dict(
+            zip(
+                [*self.model.states, *self.model.controls],
+                [*result.states[-1], *schedule.controls[-1]],
+                strict=True,
+            )
+        )
+        known |= {node: node.args[0] for node in self.reductions if node.op == "final"}
+        return dict(
+            zip(
+                self.effects,
+                map(float, Evaluator(substitute(list(self.effects.values()), known))(point)),
+                strict=True,
+            )
+        )
+
+    def cost_gradient(self, values: Mapping[str, float], schedule: Schedule) -> Array:
+        """dJ/dp at a fixed schedule. At the optimum that is also the derivative of the least cost."""
+        result = self.full_pass(values, schedule, by_parameter=True)
+        through_start = jacobian(self.initial, [symbol(name) for name in self.parameters])
+        gradient = result.parameter_gradient.copy()
+        for (i, j), slope in zip(through_start, Evaluator(through_start.values())(values), strict=True):
+            gradient[j] += result.initial_adjoint[i] * slope
+        return np.where(np.isin(self.parameters, self.switch_parameters), np.nan, gradient)
+
+    def edges(self, values: Mapping[str, float], intervals: int) -> Array:
+        horizon = self.model.horizon
+        switches = self.switches.times(values, 1, horizon)[0]
+        return np.union1d(np.linspace(0, horizon, intervals + 1), switches[switches < horizon])
+
+
+equations_of = lru_cache(maxsize=16)(Equations)

@@ -1,0 +1,1 @@
+"""The compiled ODE solver: many runs side by side, each with its own step size."""

@@ -1,0 +1,177 @@
+"""Routines to machine code, through LLVM's vector types: one instruction serves every lane.
+
+The generated text holds only operation names, row numbers and the bits of constants. No name or
+other text from a model reaches it.
+"""
+
+import struct
+from collections.abc import Mapping
+from typing import Any
+
+import llvmlite.binding as llvm
+import numpy as np
+
+from nipahsa.engine.program import Routine
+from nipahsa.model.graph import LOGICAL, Array, Expr, ordered
+
+_ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
+_TESTS = {"lt": "olt", "le": "ole", "eq": "oeq"}
+_INTRINSICS = {name: name for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "pow")}
+_INTRINSICS |= {"abs": "fabs", "min": "minimum", "max": "maximum"}
+_FULL_OPTIMISATION_LINES = 30_000
+
+
+class Kernels:
+    """Compiled routines. Each address is a C function that takes the workspace's address."""
+
+    def __init__(self, routines: Mapping[str, Routine], lanes: int) -> None:
+        module = _Module(lanes)
+        names = {key: module.define(routine) for key, routine in routines.items()}
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+        machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+            cpu=llvm.get_host_cpu_name(),
+            features=_host_features(),
+            opt=2 if len(module.lines) < _FULL_OPTIMISATION_LINES else 0,
+            jit=True,
+        )
+        parsed = llvm.parse_assembly("\n".join([*sorted(module.declarations), *module.lines]))
+        # The code lives as long as the engine, and reads the tables where they lie.
+        self._engine, self._tables = llvm.create_mcjit_compiler(parsed, machine), module.tables
+        self._engine.finalize_object()
+        self.address: dict[str, int] = {key: self._engine.get_function_address(n) for key, n in names.items()}
+
+
+def _host_features() -> str:
+    try:
+        return str(llvm.get_host_cpu_features().flatten())
+    except RuntimeError:
+        return ""
+
+
+class _Module:
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        self.lines: list[str] = []
+        self.declarations: set[str] = set()
+        self.tables: dict[int, Array] = {}
+        self._names: dict[Routine, str] = {}
+
+    def define(self, routine: Routine) -> str:
+        if routine not in self._names:
+            name = self._names[routine] = f"routine{len(self._names)}"
+            body = _Function(self, routine).lines
+            # Without alignstack, spilled registers straddle cache lines, which costs a third of the speed.
+            head = f"define void @{name}(ptr noalias %w) nounwind alignstack(64) {{"
+            self.lines += [head, "block0:", *body, "ret void", "}"]
+        return self._names[routine]
+
+
+class _Function:
+    """The instructions of one routine."""
+
+    def __init__(self, module: _Module, routine: Routine) -> None:
+        self.module, self.rows = module, routine.workspace.index
+        self.real, self.flag = f"<{module.lanes} x double>", f"<{module.lanes} x i1>"
+        self.lines: list[str] = []
+        self.block = "block0"
+        for statement in routine.statements:
+            if isinstance(statement, Routine):
+                self.lines.append(f"call void @{module.define(statement)}(ptr %w)")
+            elif isinstance(statement, dict):
+                self.assign(statement)
+            elif len(statement):
+                self.update_rows(statement)
+
+    def emit(self, instruction: str) -> str:
+        name = f"%v{len(self.lines)}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def pointer(self, row: Any) -> str:
+        return self.emit(f"getelementptr {self.real}, ptr %w, i32 {row}")
+
+    def load(self, row: Any) -> str:
+        return self.emit(f"load {self.real}, ptr {self.pointer(row)}, align 8")
+
+    def store(self, row: Any, value: str) -> None:
+        self.lines.append(f"store {self.real} {value}, ptr {self.pointer(row)}, align 8")
+
+    def constant(self, value: float) -> str:
+        return f"splat (double 0x{struct.pack('>d', value).hex()})"
+
+    def arithmetic(self, op: str, a: str, b: str) -> str:
+        # "contract" allows fused multiply-adds and nothing else, so NaN and infinity survive.
+        return self.emit(f"{_ARITHMETIC[op]} contract {self.real} {a}, {b}")
+
+    def assign(self, assignments: dict[Expr, Expr]) -> None:
+        self.known: dict[Expr, str] = {}
+        read = set(ordered(assignments.values()))
+        postponed = []
+        for target, root in assignments.items():
+            for node in ordered([root], self.known.__contains__):
+                if node not in self.known:
+                    self.known[node] = self.compute(node)
+            if target in read:
+                postponed.append((self.rows[target], self.number(root)))
+            else:
+                self.store(self.rows[target], self.number(root))
+        for row, value in postponed:
+            self.store(row, value)
+
+    def number(self, node: Expr) -> str:
+        if node.op not in LOGICAL:
+            return self.known[node]
+        one, zero = self.constant(1), self.constant(0)
+        return self.emit(f"select {self.flag} {self.known[node]}, {self.real} {one}, {self.real} {zero}")
+
+    def truth(self, node: Expr) -> str:
+        if node.op in LOGICAL:
+            return self.known[node]
+        return self.emit(f"fcmp une {self.real} {self.known[node]}, zeroinitializer")
+
+    def compute(self, node: Expr) -> str:
+        op, args = node.op, node.args
+        if op == "number":
+            return self.constant(node.value)
+        if op == "symbol":
+            return self.load(self.rows[node])
+        if op == "not":
+            return self.emit(f"xor {self.flag} {self.truth(args[0])}, splat (i1 true)")
+        if op in ("and", "or"):
+            return self.emit(f"{op} {self.flag} {self.truth(args[0])}, {self.truth(args[1])}")
+        if op == "where":
+            test, a, b = self.truth(args[0]), self.number(args[1]), self.number(args[2])
+            return self.emit(f"select {self.flag} {test}, {self.real} {a}, {self.real} {b}")
+        values = [self.number(arg) for arg in args]
+        if op in _ARITHMETIC:
+            return self.arithmetic(op, *values)
+        if op in _TESTS:
+            return self.emit(f"fcmp {_TESTS[op]} {self.real} {values[0]}, {values[1]}")
+        if op == "neg":
+            return self.emit(f"fneg {self.real} {values[0]}")
+        if op == "pow" and args[1].value in (2, 3, 4):
+            power = values[0]
+            for _ in range(int(args[1].value) - 1):
+                power = self.arithmetic("mul", power, values[0])
+            return power
+        function = f"{self.real} @llvm.{_INTRINSICS[op]}.v{self.module.lanes}f64"
+        self.module.declarations.add(f"declare {function}({', '.join([self.real] * len(values))})")
+        return self.emit(f"call {function}({', '.join(f'{self.real} {value}' for value in values)})")
+
+    def update_rows(self, table: Array) -> None:
+        """A loop over a table of row numbers."""
+        table = self.module.tables.setdefault(id(table), table)
+        assert table.dtype == np.int32 and table.flags.c_contiguous
+        start = self.emit(f"inttoptr i64 {table.ctypes.data} to ptr")
+        loop, after = f"loop{len(self.lines)}", f"block{len(self.lines)}"
+        self.lines += [f"br label %{loop}", f"{loop}:"]
+        line = self.emit(f"phi i64 [0, %{self.block}], [%next{loop}, %{loop}]")
+        cells = [self.emit(f"getelementptr [4 x i32], ptr {start}, i64 {line}, i64 {k}") for k in range(4)]
+        target, *sources = (self.emit(f"load i32, ptr {cell}") for cell in cells)
+        a, b, c = map(self.load, sources)
+        self.store(target, self.arithmetic("sub", a, self.arithmetic("mul", b, c)))
+        self.lines.append(f"%next{loop} = add i64 {line}, 1")
+        done = self.emit(f"icmp eq i64 %next{loop}, {len(table)}")
+        self.lines += [f"br i1 {done}, label %{after}, label %{loop}", f"{after}:"]
+        self.block = after

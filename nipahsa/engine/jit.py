@@ -1,0 +1,37 @@
+"""The loops that call compiled kernels are the same for every model, so numba compiles them once."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.extending import intrinsic
+
+
+def _run_kernel(typing_context: Any, kernel: Any, workspace: Any) -> Any:
+    """Call the kernel at an address on a workspace."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(workspace)(context, builder, args[1]).data
+        function = builder.inttoptr(args[0], ir.FunctionType(ir.VoidType(), [data.type]).as_pointer())
+        builder.call(function, [data])
+        return context.get_dummy_value()
+
+    return numba.void(kernel, workspace), generate
+
+
+run_kernel: Any = intrinsic(_run_kernel)
+
+
+@cache
+def compiled(function: Callable[..., Any], signature: str) -> Callable[..., Any]:
+    """`function` as machine code that releases the GIL. The cache on disk is only a saving."""
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    try:
+        return numba.njit(signature, cache=True, **options)(function)
+    except Exception:  # An unwritable or damaged cache fails in many ways. Any other fault recurs below.
+        with suppress(Exception):
+            numba.njit(cache=True, **options)(function).recompile()  # empties the cache, so the next run mends it
+        return numba.njit(signature, **options)(function)

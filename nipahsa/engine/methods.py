@@ -1,0 +1,101 @@
+"""One step of each Runge-Kutta method, written as expressions."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from nipahsa.engine.elimination import Factorisation
+from nipahsa.engine.program import Routine
+from nipahsa.engine.switches import within_segment
+from nipahsa.model.calculus import jacobian, tangent
+from nipahsa.model.graph import ONE, TIME, ZERO, Expr, total
+
+Vector = Sequence[Expr]
+
+
+@dataclass
+class Step:
+    state: Vector
+    slope: Vector  # at the new state: the first stage of the next step
+    error: Vector
+    unsafe: Expr = ZERO  # refuse the step whatever its error
+    # Changes in state and in slope between two points at one time. Their ratio shows stiffness.
+    probe: tuple[Vector, Vector] | None = None
+
+
+Method = Callable[[Routine, Vector, Vector, Vector, Expr], Step]
+
+
+def combine(weights: Sequence[float], vectors: Sequence[Vector]) -> list[Expr]:
+    return [total(w * x for w, x in zip(weights, column, strict=True)) for column in zip(*vectors, strict=True)]
+
+
+def advance(start: Vector, h: Expr, slope: Vector) -> list[Expr]:
+    return [y + h * k for y, k in zip(start, slope, strict=True)]
+
+
+# Dormand and Prince (1980), J. Comput. Appl. Math. 6, 19-26: each stage's time and weights.
+_DOPRI_STAGES = (
+    (1 / 5, (1 / 5,)),
+    (3 / 10, (3 / 40, 9 / 40)),
+    (4 / 5, (44 / 45, -56 / 15, 32 / 9)),
+    (8 / 9, (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729)),
+    (1, (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656)),
+    (1, (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84)),
+)
+_DOPRI_ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+
+
+def dormand_prince(routine: Routine, states: Vector, rates: Vector, slope: Vector, h: Expr) -> Step:
+    """The explicit pair of orders 5 and 4."""
+    rate_at = routine.function([TIME, *states], rates)
+    slopes, points = [slope], []
+    for fraction, weights in _DOPRI_STAGES:
+        point = advance(states, h, combine(weights, slopes))
+        points.append(routine.settle(point) if fraction == 1 else point)
+        slopes.append(rate_at([TIME + fraction * h, *points[-1]]))
+    error = [h * e for e in combine(_DOPRI_ERROR, slopes)]
+    probe = combine((1, -1), points[-2:]), combine((1, -1), slopes[-2:])
+    return Step(points[-1], slopes[-1], error, probe=probe)
+
+
+# RODAS, from Hairer and Wanner, Solving Ordinary Differential Equations II, section VI.4.
+# Each stage after the first: its time, the weight of df/dt, and the weights a and c of earlier stages.
+_RODAS_GAMMA = 0.25
+_RODAS_LAST = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950)
+_RODAS_STAGES = (
+    (0.386, -0.1043, (1.544,), (-5.6688,)),
+    (0.21, 0.1035, (0.9466785280815826, 0.2557011698983284), (-2.430093356833875, -0.2063599157091915)),
+    (
+        0.63,
+        -0.0362,
+        (3.314825187068521, 2.896124015972201, 0.9986419139977817),
+        (-0.1073529058151375, -9.594562251023355, -20.47028614809616),
+    ),
+    (1, 0, _RODAS_LAST, (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160)),
+    (
+        1,
+        0,
+        (*_RODAS_LAST, 1),
+        (8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054),
+    ),
+)
+
+
+def rodas(routine: Routine, states: Vector, rates: Vector, slope: Vector, h: Expr) -> Step:
+    """The L-stable Rosenbrock pair of orders 4 and 3. It needs no Newton iteration, so lanes stay in step."""
+    rate_at = routine.function([TIME, *states], rates)
+    derivatives = jacobian(rates, states)
+    matrix = dict(zip(derivatives, (-d for d in within_segment(list(derivatives.values()), states)), strict=True))
+    per_h = 1 / h
+    for i in range(len(states)):
+        matrix[i, i] = per_h * (1 / _RODAS_GAMMA) + matrix.get((i, i), ZERO)
+    factors = Factorisation(routine, matrix, len(states))
+    drift = routine.settle(within_segment(tangent(rates, {TIME: ONE}), states))
+    stages = [factors.solve(advance(slope, _RODAS_GAMMA * h, drift))]
+    for fraction, d, a, c in _RODAS_STAGES:
+        point = advance(states, ONE, combine(a, stages))
+        forcing = advance(rate_at([TIME + fraction * h, *point]), d * h, drift)
+        stages.append(factors.solve(advance(forcing, per_h, combine(c, stages))))
+    state = routine.settle(advance(point, ONE, stages[-1]))
+    # A negative determinant means growth faster than the step, which the method would damp unseen.
+    return Step(state, rate_at([TIME + h, *state]), stages[-1], unsafe=factors.determinant_sign < 0)

@@ -1,0 +1,203 @@
+"""Builds the kernels that start, advance and read out every lane of one system."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+
+from nipahsa import limits
+from nipahsa.engine import driver
+from nipahsa.engine.codegen import Kernels
+from nipahsa.engine.driver import Row
+from nipahsa.engine.methods import Method, Step
+from nipahsa.engine.program import Routine, Workspace
+from nipahsa.engine.switches import SEGMENT_TIME, within_segment
+from nipahsa.engine.system import Status, System
+from nipahsa.model.calculus import tangent
+from nipahsa.model.graph import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    Operand,
+    apply,
+    names_in,
+    number,
+    substitute,
+    symbol,
+    total,
+    where,
+)
+
+_SHARED = {row: symbol(f"@{row.name}") for row in Row} | {Row.TIME: TIME, Row.SEGMENT: SEGMENT_TIME}
+STOP, HORIZON, RTOL, DEEP = (_SHARED[row] for row in (Row.STOP, Row.HORIZON, Row.RTOL, Row.DEEP))
+NEW_RUN, NEW_SEGMENT, SIGNAL = (_SHARED[row] for row in (Row.NEW_RUN, Row.NEW_SEGMENT, Row.SIGNAL))
+INFINITY = number(np.inf)
+
+# Errors are relative until a state falls below this share of its largest value so far. If it later climbs
+# back, as between two waves, the run is repeated "deep", with relative errors all the way down.
+FLOOR, DEEP_FLOOR = 1e-6, 1e-250
+# A peak counts as located once it lies within this share of a step from one of the step's ends.
+NEAR_END = 0.002
+# A stiff run stays with the explicit method if that can finish in this many more steps.
+STIFF_STEPS = 1500
+
+
+# Unlike the model's own min and max, these are one instruction and give `b` if either is NaN.
+def _least(a: Expr, b: Operand) -> Expr:
+    return where(a < b, a, b)
+
+
+def _most(a: Expr, b: Operand) -> Expr:
+    return where(a > b, a, b)
+
+
+def _not(test: Expr) -> Expr:
+    return apply("not", test)
+
+
+def _any(tests: Sequence[Expr]) -> Expr:
+    return reduce(Expr.__or__, tests) if tests else ZERO
+
+
+class Stepper:
+    """The compiled kernels for a system and a method.
+
+    The driver writes `constants`, and then the initial states, into consecutive rows.
+    """
+
+    def __init__(self, system: System, constants: Sequence[Expr], method: Method) -> None:
+        self._system, size = system, len(system.states)
+        self.workspace = space = Workspace()
+        space.place(_SHARED.values())
+        input_row = space.place([*constants, *system.states])
+        self._slope, self._floor, self._sunk = (space.rows(size) for _ in range(3))
+        self._h, self._cap, self._last_error, self._steps, self._stiffness = space.rows(5)
+        self._level, self._rise, self._peak, self._peak_time = (space.rows(len(system.peaks)) for _ in range(4))
+        self._rates = within_segment(system.rates, system.states)
+        motion = dict(zip(system.states, self._slope, strict=True)) | {TIME: ONE}
+        self._watched = within_segment([*system.peaks, *tangent(system.peaks, motion)], system.states)
+
+        trace, finish = Routine(space), Routine(space)
+        trace_row = len(space.index)
+        trace.keep(system.traces)
+        result_row = len(space.index)
+        finish.keep([*system.finals, *self._peak, *self._peak_time])
+        routines = {"restart": self._restart(), "step": self._step(method), "trace": trace, "finish": finish}
+        self._kernels = Kernels(routines, driver.LANES)
+        self.addresses = np.array(list(self._kernels.address.values()), dtype=np.int64)
+        self.first_rows = np.array([input_row, trace_row, result_row], dtype=np.int64)
+
+    def _restart(self) -> Routine:
+        """Begin a run, or the segment after a switch. Lanes in mid-flight are left as they are."""
+        routine, states = Routine(self.workspace), self._system.states
+
+        def assign(condition: Expr, new: dict[Expr, Expr]) -> None:
+            routine.assign(new, (where(condition, value, row) for row, value in new.items()))
+
+        smallest = reduce(_least, (where(abs(y) > 0, abs(y), 1) for y in states), ONE)
+        floors = [FLOOR * where(abs(y) > 0, abs(y), FLOOR * smallest) for y in states]
+        first = {self._h: 1e-4 * HORIZON, self._cap: INFINITY, self._last_error: ONE}
+        first |= dict.fromkeys([self._steps, self._stiffness, *self._sunk, *self._peak_time], ZERO)
+        assign(
+            NEW_RUN,
+            first | dict.fromkeys(self._peak, -INFINITY) | dict(zip(self._floor, floors, strict=True)),
+        )
+        for event in self._system.events:
+            due = NEW_SEGMENT & apply("eq", TIME, event.time)
+            assign(due, {symbol(state): value for state, value in event.assignments})
+        assign(NEW_SEGMENT, dict(zip(self._slope, self._rates, strict=True)))
+        assign(NEW_SEGMENT, dict(zip([*self._level, *self._rise], self._watched, strict=True)))
+        for level, peak, time in zip(self._level, self._peak, self._peak_time, strict=True):
+            assign(NEW_SEGMENT, {peak: apply("max", peak, level), time: where(level > peak, TIME, time)})
+        routine.assign([NEW_RUN, NEW_SEGMENT], [ZERO, ZERO])
+        return routine
+
+    def _step(self, method: Method) -> Routine:
+        """Attempt one step in every lane, keep it where it is good, and choose the next."""
+        routine, states = Routine(self.workspace), self._system.states
+        h = _least(_least(self._h, self._cap), STOP - TIME)
+        step = method(routine, states, self._rates, self._slope, h)
+        weights = routine.settle(self._error_weights(step))
+        square_error = where(step.unsafe, 1e6, _square_norm(step.error, weights))
+        accurate = square_error < 1
+        lands = _not(h < STOP - TIME)
+        end = where(lands, STOP, TIME + h)
+        new, cap = self._follow_peaks(step, h, end)
+        accepted = accurate & _not(cap < h)
+        floors, rebound = self._follow_floors(step)
+        new |= floors | dict(zip([TIME, *states, *self._slope], [end, *step.state, *step.slope], strict=True))
+
+        # A PI controller (Gustafsson 1991) whose exponents, -3/16 and 1/16, need only square roots.
+        eighth = reduce(lambda x, _: apply("sqrt", x), range(4), square_error)
+        sixteenth = apply("sqrt", eighth)
+        factor = _least(_most(0.9 * where(accurate, self._last_error, 1) / (eighth * sixteenth), 0.2), 10)
+        next_h = where(accurate & (h < self._h), _most(h * factor, self._h), h * factor)
+        # Error control sees only where it samples, and smooth forcing can start from a state at rest.
+        next_h = _least(next_h, HORIZON * (0.005 if "t" in names_in(self._rates) else 0.1))
+        new[self._last_error] = _most(sixteenth, 0.7)
+
+        stiff = ZERO
+        if step.probe:
+            moved, turned = (_square_norm(change, weights) for change in step.probe)
+            new[self._stiffness] = 0.9 * self._stiffness + (h * h * turned > 2 * moved)
+            stiff = (self._stiffness > 7) & (STIFF_STEPS * next_h < HORIZON - TIME)
+        collapse = where(square_error < INFINITY, Status.STEP_TOO_SMALL, Status.NOT_FINITE)
+        signal = where(accepted & lands, driver.LANDED, driver.RUNNING)
+        signal = where(next_h < 4e-16 * TIME + 1e-30 * HORIZON, collapse, signal)
+        signal = where(self._steps > limits.STEPS, Status.TOO_MANY_STEPS, signal)
+        signal = where(stiff, driver.STIFF, where(accepted & rebound, driver.REBOUND, signal))
+
+        always = {self._h: next_h, self._cap: where(accurate, cap, INFINITY), self._steps: self._steps + 1}
+        always[SIGNAL] = signal
+        routine.assign([*new, *always], [*(where(accepted, v, row) for row, v in new.items()), *always.values()])
+        return routine
+
+    def _error_weights(self, step: Step) -> list[Expr]:
+        """One over the error allowed in each state."""
+        allowed = []
+        for old, new, slope, floor in zip(self._system.states, step.state, step.slope, self._floor, strict=True):
+            # A state that is switched on from zero may err by what it moves in the shortest resolvable time.
+            onset = where(apply("eq", old, 0), abs(slope) * (1e-13 * HORIZON), 0)
+            allowed.append(RTOL * (_most(abs(old), abs(new)) + floor) + onset)
+        for state, companion in self._system.companions:
+            allowed[state] += allowed[companion]
+        return [1 / error for error in allowed]
+
+    def _follow_floors(self, step: Step) -> tuple[dict[Expr, Expr], Expr]:
+        new, rebounds = {}, []
+        for old, state, floor, sunk in zip(self._system.states, step.state, self._floor, self._sunk, strict=True):
+            size = abs(state)
+            above = size > floor
+            new[floor] = where(DEEP, where(above, DEEP_FLOOR, floor), _most(FLOOR * size, floor))
+            new[sunk] = where(size < _least(abs(old), 0.1 * floor), 1, sunk)
+            rebounds.append(above & sunk)
+        return new, _any(rebounds) & _not(DEEP)
+
+    def _follow_peaks(self, step: Step, h: Expr, end: Expr) -> tuple[dict[Expr, Expr], Expr]:
+        """The records after this step, and the shorter step to take instead if a record lies inside it.
+
+        A cubic through the two ends only proposes the time. The solver then lands there, so a peak is as
+        accurate as the solution itself.
+        """
+        rows = [TIME, *self._system.states, *self._slope]
+        watched = substitute(self._watched, dict(zip(rows, [end, *step.state, *step.slope], strict=True)))
+        new = dict(zip([*self._level, *self._rise], watched, strict=True))
+        cap = INFINITY
+        for level, rise, peak, time in zip(self._level, self._rise, self._peak, self._peak_time, strict=True):
+            gain, first, last = new[level] - level, h * rise, h * new[rise]
+            cubic, square = first + last - 2 * gain, 3 * gain - 2 * first - last
+            share = first / (apply("sqrt", square * square - 3 * cubic * first) - square)
+            top = level + share * (first + share * (square + share * cubic))
+            inside = (first > 0) & (last < 0) & (top > new[level]) & (share < 1)
+            unlocated = (abs(share - 0.5) < 0.5 - NEAR_END) & (top - peak > 1e-13 * abs(peak)) & (h > 1e-9 * HORIZON)
+            cap = _least(where(inside & unlocated, share * h, INFINITY), cap)
+            best = where(inside, top, new[level])
+            new[peak] = apply("max", peak, best)
+            new[time] = where(best > peak, where(inside, TIME + share * h, end), time)
+        return new, cap
+
+
+def _square_norm(vector: Sequence[Expr], weights: Sequence[Expr]) -> Expr:
+    """A sum and not a mean, so that one small compartment among many is still accurate."""
+    return total((x * weight) ** 2 for x, weight in zip(vector, weights, strict=True))

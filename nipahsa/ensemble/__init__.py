@@ -1,0 +1,1 @@
+"""Monte Carlo ensembles over scenarios, field evidence, and the value of information."""

@@ -1,0 +1,94 @@
+"""The draws that all scenarios share."""
+
+import zlib
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from nipahsa import limits
+from nipahsa.errors import InputError, listing, require_known
+from nipahsa.model.graph import Array
+from nipahsa.model.model import Model
+from nipahsa.runs.design import Design, Samples, as_table
+from nipahsa.runs.sampling import correlated, uncertain_parameters, unit_cube
+
+DEFAULT_DRAWS = 4096
+
+
+@dataclass
+class Draws:
+    """`quantiles` pair a scenario that replaces a distribution with the baseline: the same draw is high in both."""
+
+    values: pd.DataFrame
+    quantiles: pd.DataFrame
+    seed: int
+    notes: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def kept(self, keep: Array) -> "Draws":
+        return replace(self, values=self.values[keep], quantiles=self.quantiles[keep])
+
+    def design(self, baseline: Model, scenario: Model | None = None, changed: tuple[str, ...] = ()) -> Design:
+        """The draws as `scenario` sees them. A parameter that it changes by a formula keeps its draw."""
+        table = self.values.copy()
+        by_formula = scenario.spec.get("changes", [])[len(baseline.spec.get("changes", [])) :] if scenario else []
+        for name in changed:
+            if scenario is None or name in scenario.controls or any(name in change for change in by_formula):
+                continue
+            distribution = scenario.parameters[name].distribution
+            table[name] = distribution.ppf(self._quantiles(name)) if distribution else scenario.values[name]
+        return Design("given", list(table.columns), table.to_numpy(), len(table), self.seed)
+
+    def _quantiles(self, name: str) -> Array:
+        if name in self.quantiles:
+            return self.quantiles[name].to_numpy()
+        # A stream keyed by name, so that adding a scenario changes no other scenario's draws.
+        stream = np.random.default_rng([self.seed, zlib.crc32(name.encode())])
+        return stream.uniform(1e-10, 1 - 1e-10, self.values.index.max() + 1)[self.values.index]
+
+
+def make_draws(model: Model, n: int | None, seed: int, sampler: str, given: Samples | None) -> Draws:
+    from scipy.stats import rankdata
+
+    seed, notes = limits.whole_number(seed, "The seed", 0), []
+    table = pd.DataFrame() if given is None else as_table(given, "draws").reset_index(drop=True)
+    for name in table.columns:
+        require_known(name, model.parameters, f"a parameter of {model.name}")
+    if given is not None and n is not None:
+        raise InputError("A table of draws sets their number. Leave n out.")
+    count = len(table) if given is not None else limits.whole_number(DEFAULT_DRAWS if n is None else n, "n", 2)
+    limits.check(count, limits.RUNS, "There are too many draws")
+    if count < 2:
+        raise InputError("An ensemble needs at least two draws.")
+    sampled = {
+        k: d
+        for k, d in (model.uncertain if given is not None else uncertain_parameters(model)).items()
+        if k not in table
+    }
+    if split := [pair for pair in model.correlations if (pair[0] in table) != (pair[1] in table)]:
+        raise InputError(
+            f"{listing(split[0])} are correlated, but only one is in the table of draws. Give both or neither."
+        )
+    if given is not None and sampled:
+        notes.append(f"{listing(sampled)} are not in the table of draws, and were drawn from their own distributions.")
+    elif sampler == "sobol" and count & (count - 1) and sampled:
+        notes.append(
+            f"n = {count:,} is no power of two. The draws are valid, but a Sobol' sequence is most even at one."
+        )
+    names = list(sampled)
+    cube = (
+        correlated(unit_cube(sampler, count, len(names), seed), names, model.correlations)
+        if names
+        else np.empty((count, 0))
+    )
+    values = {name: sampled[name].ppf(column) for name, column in zip(names, cube.T, strict=True)}
+    quantiles = dict(zip(names, cube.T, strict=True))
+    for name in table.columns:
+        values[name], quantiles[name] = (
+            table[name].to_numpy(),
+            (rankdata(table[name], "ordinal") - 0.5) / count,
+        )
+    return Draws(pd.DataFrame(values), pd.DataFrame(quantiles), seed, notes)

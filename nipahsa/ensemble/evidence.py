@@ -1,0 +1,101 @@
+"""What a model implies, beside what was observed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from nipahsa.engine.solve import RTOL
+from nipahsa.ensemble.draws import Draws, make_draws
+from nipahsa.errors import ComputationError, InputError, listing
+from nipahsa.model.graph import Array
+from nipahsa.model.model import Model
+from nipahsa.result import Result
+from nipahsa.runs.evaluation import run_plan
+from nipahsa.runs.plan import Plan
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class EvidenceCheck(Result):
+    """`agrees` marks the draws that meet all the evidence."""
+
+    table: pd.DataFrame
+    agrees: Array
+
+    def to_frame(self) -> pd.DataFrame:
+        """`implied` is at the nominal values; `implied_low` and `implied_high` bound 95% of the draws."""
+        return self.table.copy()
+
+
+def check_evidence(
+    model: Model, *, n: int | None = None, seed: int = 0, rtol: float = RTOL, n_jobs: int | None = None
+) -> EvidenceCheck:
+    """For each [evidence] entry: the implied value, the observed interval, and the share of draws inside it."""
+    return compare(model, make_draws(model, n, seed, "sobol", None) if model.uncertain else None, rtol, n_jobs)
+
+
+def compare(model: Model, draws: Draws | None, rtol: float, n_jobs: int | None) -> EvidenceCheck:
+    if not model.evidence:
+        raise InputError(f"{model.name} has no [evidence] entries to compare with.")
+    plan = Plan(model, [entry.formula for entry in model.evidence.values()], rtol=rtol)
+    nominal = plan({}, 1).values
+    implied = nominal if draws is None else run_plan(plan, draws.design(model), n_jobs=n_jobs).values
+    rows, warnings, agrees = [], [], np.ones(len(implied), bool)
+    for (name, entry), value, column in zip(model.evidence.items(), nominal[0], implied.T, strict=True):
+        low, high = entry.interval
+        inside, defined = (column >= low) & (column <= high), column[~np.isnan(column)]
+        agrees &= inside
+        span = np.quantile(defined, [0.025, 0.975]) if len(defined) else (np.nan, np.nan)
+        rows.append((name, value, *span, low, high, entry.unit, inside.mean(), entry.source))
+        if len(defined) < len(column):
+            warnings.append(
+                f"{name} is undefined in {len(column) - len(defined):,} draws, which count as not agreeing."
+            )
+        if len(defined) and not inside.any():
+            nearest = defined[np.maximum(low - defined, defined - high).argmin()]
+            edge, side = (low, "below") if nearest < low else (high, "above")
+            ratio = (
+                f"a factor of {max(nearest / edge, edge / nearest):.3g}"
+                if nearest * edge > 0
+                else f"{abs(nearest - edge):.3g}"
+            )
+            observed = f"{low:g} to {high:g} {entry.unit}".strip()
+            warnings.append(
+                f"No draw meets the evidence on {name}: the nearest, {nearest:.3g}, is {ratio} {side} the observed "
+                f"{observed}."
+            )
+    columns = [
+        "evidence",
+        "implied",
+        "implied_low",
+        "implied_high",
+        "observed_low",
+        "observed_high",
+        "unit",
+        "share_agreeing",
+        "source",
+    ]
+    notes = [f"{agrees.sum():,} of {len(agrees):,} draws ({agrees.mean():.1%}) meet all the evidence."]
+    return EvidenceCheck(table=pd.DataFrame(rows, columns=columns), agrees=agrees, notes=notes, warnings=warnings)
+
+
+def constrained(draws: Draws, check: EvidenceCheck) -> tuple[Draws, pd.DataFrame]:
+    """The draws that meet the evidence, and how the central 95% of each parameter narrowed."""
+    if check.agrees.sum() < 2:
+        shares = listing(f"{row.evidence} in {row.share_agreeing:.1%}" for row in check.table.itertuples())
+        causes = " ".join(check.warnings) or f"Singly they hold ({shares}), but not together."
+        raise ComputationError(
+            f"{check.agrees.sum()} of {len(draws):,} draws meet the evidence. {causes} Change the ranges, or raise n."
+        )
+    kept = draws.kept(check.agrees)
+    before, after = (d.values.quantile([0.025, 0.975]).to_numpy() for d in (draws, kept))
+    table = pd.DataFrame(
+        {
+            "parameter": draws.values.columns,
+            "prior_low": before[0],
+            "prior_high": before[1],
+            "low": after[0],
+            "high": after[1],
+        }
+    )
+    return kept, table.assign(width_kept=(table["high"] - table["low"]) / (table["prior_high"] - table["prior_low"]))

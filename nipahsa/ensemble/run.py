@@ -1,0 +1,148 @@
+"""Runs the baseline and every scenario on the same draws."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from nipahsa.engine.solve import RTOL
+from nipahsa.ensemble.draws import make_draws
+from nipahsa.ensemble.evidence import compare, constrained
+from nipahsa.ensemble.result import BASELINE, Ensemble
+from nipahsa.errors import InputError, listing
+from nipahsa.model.graph import LOGICAL
+from nipahsa.model.model import Model
+from nipahsa.runs.design import Design, Samples
+from nipahsa.runs.evaluation import Folder, run_plan, store_in
+from nipahsa.runs.plan import Outputs, Plan, chosen_outputs
+from nipahsa.runs.simulation import Times, time_grid
+from nipahsa.theory.next_generation import next_generation
+from nipahsa.theory.reproduction import r0_notes, r0_warnings
+
+BAND_DRAWS = 4096
+_QUANTILES = {"q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975}
+_MOST_SERIES = 12
+
+
+def run_ensemble(
+    model: Model,
+    scenarios: Sequence[str] | str | None = None,
+    *,
+    outputs: Outputs = None,
+    conditions: Sequence[str] | str = (),
+    n: int | None = None,
+    seed: int = 0,
+    sampler: str = "sobol",
+    draws: Samples | None = None,
+    constrain: bool = False,
+    series: Sequence[str] | str | None = None,
+    times: Times = 101,
+    rtol: float = RTOL,
+    n_jobs: int | None = None,
+    out: Folder = None,
+) -> Ensemble:
+    """Monte Carlo over the baseline and the named `scenarios`, by default all of the model's.
+
+    conditions: tests such as "deaths > 100", whose probability is wanted. "R0 > 1" is always among them.
+    n, sampler: the number of draws, by default 4,096, and "sobol", "lhs" or "random".
+    draws: a table of parameter values, such as a posterior sample, to use in place of sampling.
+    constrain: keep only the draws that meet the model's evidence.
+    series, times: what the fan charts follow. By default the infected states, or else all; () for none.
+    """
+    names = list(
+        dict.fromkeys(
+            [
+                BASELINE,
+                *([scenarios] if isinstance(scenarios, str) else model.scenarios if scenarios is None else scenarios),
+            ]
+        )
+    )
+    models = {name: model.replace(scenario=name) if name != BASELINE else model for name in names}
+    wanted = list(chosen_outputs(model, outputs))
+    tests = [
+        *(["R0 > 1"] if model.infected and "R0" not in model.scope.meaning else []),
+        *([conditions] if isinstance(conditions, str) else conditions),
+    ]
+    for test in tests:
+        if model.summary(test, "the condition").op not in LOGICAL:
+            raise InputError(f'"{test}" is not a condition. Write a comparison, such as "deaths > 100".')
+    followed = (
+        list(model.series(series or list(model.infected or model.states)[:_MOST_SERIES]))
+        if series is None or series
+        else []
+    )
+    grid = time_grid(model, times)
+
+    sample = make_draws(model, n, seed, sampler, draws)
+    result = Ensemble(
+        model=model,
+        runs={},
+        outputs=wanted,
+        conditions=list(dict.fromkeys(tests)),
+        bands=pd.DataFrame(),
+        notes=sample.notes,
+    )
+    if constrain:
+        result.evidence = compare(model, sample, rtol, n_jobs)
+        sample, result.narrowing = constrained(sample, result.evidence)
+        result.notes += [f"{result.evidence.notes[0]} Only those were kept."]
+        if len(sample) < 200:
+            result.warnings.append(f"Only {len(sample)} draws are left, so the quantiles are rough. Raise n.")
+    bands = []
+    for position, (name, variant) in enumerate(models.items()):
+        design = sample.design(model, variant, tuple(model.scenarios.get(name, ())))
+        plan = Plan(variant, list(dict.fromkeys([*wanted, *tests])), rtol=rtol)
+        store = store_in(out, *([f"scenario-{position}"] if position else []))
+        runs = result.runs[name] = run_plan(plan, design, n_jobs=n_jobs, store=store)
+        if (missing := np.isnan(runs.values).any(axis=1)).any():
+            result.failures.append(
+                f"{name}: {runs.describe_missing(missing)} The summaries leave them out, which can bias them."
+            )
+        if followed:
+            bands.append(_bands(Plan(variant, (), followed, grid, rtol), design, n_jobs).assign(scenario=name))
+    if bands:
+        result.bands = pd.concat(bands, ignore_index=True)[["scenario", "series", "time", *_QUANTILES]]
+    _explain(result, models, sampler if draws is None else "given")
+    return result
+
+
+def _bands(plan: Plan, design: Design, n_jobs: int | None) -> pd.DataFrame:
+    # A user's table may be a Markov chain or sorted, so the draws are chosen at random and not from the front.
+    rows = np.sort(np.random.default_rng(design.seed).permutation(len(design))[:BAND_DRAWS])
+    values = run_plan(plan, replace(design, base=design.base[rows]), n_jobs=n_jobs).values
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "All-NaN slice")
+        quantiles = (np.nanquantile if np.isnan(values).any() else np.quantile)(
+            values, list(_QUANTILES.values()), axis=0
+        )
+    labels = {"series": plan.series * len(plan.times), "time": np.repeat(plan.times, len(plan.series))}
+    return pd.DataFrame(labels | dict(zip(_QUANTILES, quantiles, strict=True)))
+
+
+def _explain(result: Ensemble, models: dict[str, Model], sampler: str) -> None:
+    design = result.runs[BASELINE].design
+    text = (
+        f"{len(design):,} draws ({sampler}, seed {design.seed}), the same for every scenario. q025 to q975 holds 95% "
+        "of them."
+    )
+    if sampler in ("sobol", "lhs"):
+        text += " mc_error is that of random sampling, which this sampler usually beats."
+    result.notes.append(text)
+    if len(design) > BAND_DRAWS and len(result.bands):
+        result.notes.append(f"Fan charts use {BAND_DRAWS:,} of the draws; every number in a table uses all.")
+    tables = {output: result.values(output) for output in result.outputs}
+    if heavy := [
+        output for output, table in tables.items() if (table.kurt()[table.std() > 1e-6 * table.abs().max()] > 200).any()
+    ]:
+        result.warnings.append(
+            f"A few extreme draws dominate the spread of {listing(heavy)}. Trust the median and quantiles more than "
+            "the mean and sd."
+        )
+    if result.model.infected:
+        result.warnings += r0_warnings(result.model, next_generation(result.model))
+        timed = (
+            note for model in models.values() for note in r0_notes(model, next_generation(model)) if "t = 0" in note
+        )
+        result.notes += dict.fromkeys(timed)

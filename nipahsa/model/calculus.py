@@ -1,0 +1,97 @@
+"""Exact derivatives of expression graphs."""
+
+from collections.abc import Mapping, Sequence
+
+from nipahsa.model.graph import LOGICAL, ONE, ZERO, Expr, apply, dependents, ordered, total, where
+
+Entries = dict[tuple[int, int], Expr]
+
+
+def _chain(node: Expr, position: int, d: Expr) -> Expr:
+    """`d` times the partial derivative of `node` by its argument at `position`."""
+    if d is ZERO or node.op in LOGICAL:
+        return ZERO
+    a, b = node.args[0], node.args[-1]
+    match node.op, position:
+        case ("add", _) | ("sub", 0):
+            return d
+        case ("sub", 1) | ("neg", _):
+            return -d
+        case "mul", _:
+            return d * node.args[1 - position]
+        case "div", 0:
+            return d / b
+        case "div", 1:
+            return -(d * (node / b))
+        case "pow", 0:
+            return d * (b * a ** (b - 1))
+        case "pow", 1:
+            return d * where(apply("eq", a, 0), 0, node * apply("log", a))
+        case "exp", _:
+            return d * node
+        case "log", _:
+            return d / a
+        case "sqrt", _:
+            return d / (2 * node)
+        case "sin", _:
+            return d * apply("cos", a)
+        case "cos", _:
+            return -(d * apply("sin", a))
+        case "tanh", _:
+            return d * (1 - node * node)
+        case "abs", _:
+            return where(a < 0, -d, d)
+        case "min" | "max", _:
+            first = a < b if node.op == "min" else a > b
+            return where(first, ZERO, d) if position else where(first, d, ZERO)
+        case "where", _:
+            return [ZERO, where(a, d, ZERO), where(a, ZERO, d)][position]
+    raise NotImplementedError(node.op)
+
+
+def tangent(roots: Sequence[Expr], direction: Mapping[Expr, Expr]) -> list[Expr]:
+    """Derivatives along a direction, given as the rate of change of each symbol that moves."""
+    rate: dict[Expr, Expr] = {}
+    for node in ordered(roots):
+        rate[node] = direction.get(node) or total(_chain(node, k, rate[a]) for k, a in enumerate(node.args))
+    return [rate[root] for root in roots]
+
+
+def jacobian(roots: Sequence[Expr], variables: Sequence[Expr]) -> Entries:
+    """The partial derivatives that are not identically zero, by (expression, variable)."""
+    partials: dict[Expr, dict[int, Expr]] = {v: {j: ONE} for j, v in enumerate(variables)}
+    for node in ordered(roots):
+        row = partials.setdefault(node, {})
+        for position, arg in enumerate(node.args):
+            for j, d in partials[arg].items():
+                row[j] = row.get(j, ZERO) + _chain(node, position, d)
+    return {(i, j): d for i, root in enumerate(roots) for j, d in partials[root].items() if d is not ZERO}
+
+
+def gradient(root: Expr, variables: Sequence[Expr]) -> list[Expr]:
+    """All partial derivatives of one expression, in reverse mode: a few times its own cost."""
+    moving = dependents([root], variables)
+    adjoint = {root: ONE}
+    for node in reversed(ordered([root])):
+        for position, arg in enumerate(node.args):
+            if arg in moving:
+                adjoint[arg] = adjoint.get(arg, ZERO) + _chain(node, position, adjoint.get(node, ZERO))
+    return [adjoint.get(variable, ZERO) for variable in variables]
+
+
+def magnitudes(roots: Sequence[Expr]) -> list[Expr]:
+    """Each expression with no cancellation between its terms: the scale of its rounding error."""
+    size: dict[Expr, Expr] = {}
+    for node in ordered(roots):
+        parts = [size[arg] for arg in node.args]
+        if node.op in ("add", "sub", "neg"):
+            size[node] = total(parts)
+        elif node.op == "mul":
+            size[node] = parts[0] * parts[1]
+        elif node.op == "div":
+            size[node] = parts[0] / abs(node.args[1])
+        elif node.op == "where":
+            size[node] = where(node.args[0], parts[1], parts[2])
+        else:
+            size[node] = abs(node)
+    return [size[root] for root in roots]

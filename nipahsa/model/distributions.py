@@ -1,0 +1,181 @@
+"""Parameter distributions, named in natural units and sampled through their inverse CDFs."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nipahsa.errors import InputError
+from nipahsa.model import fields
+from nipahsa.model.graph import Array
+
+UNLIMITED = (-math.inf, math.inf)
+# The arguments of each kind, in the order that `Distribution.arguments` holds them.
+KINDS = {
+    "uniform": ("low", "high"),
+    "loguniform": ("low", "high"),
+    "triangular": ("low", "mode", "high"),
+    "pert": ("low", "mode", "high"),
+    "normal": ("mean", "sd"),
+    "lognormal": ("median", "gsd"),
+    "gamma": ("mean", "sd"),
+    "beta": ("mean", "sd"),
+}
+_Z95 = 1.959963984540054
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """A distribution, optionally stretched about its median, and then truncated to `limits`."""
+
+    kind: str
+    arguments: tuple[float, ...]
+    limits: tuple[float, float] = UNLIMITED
+    stretch: float = 1.0
+
+    @cached_property
+    def _family(self) -> Any:
+        from scipy import stats  # slow to import, and uniform ranges do without it
+
+        a, b = self.arguments[0], self.arguments[-1]
+        if self.kind in ("triangular", "pert"):
+            mode = (self.arguments[1] - a) / (b - a)
+            if self.kind == "triangular":
+                return stats.triang(mode, a, b - a)
+            return stats.beta(1 + 4 * mode, 5 - 4 * mode, a, b - a)
+        return {
+            "uniform": lambda: stats.uniform(a, b - a),
+            "loguniform": lambda: stats.loguniform(a, b),
+            "normal": lambda: stats.norm(a, b),
+            "lognormal": lambda: stats.lognorm(math.log(b), scale=a),
+            "gamma": lambda: stats.gamma((a / b) ** 2, scale=b * b / a),
+            "beta": lambda: stats.beta(*(share * (a * (1 - a) / b**2 - 1) for share in (a, 1 - a))),
+        }[self.kind]()
+
+    def _stretched(self, x: Array, factor: float) -> Array:
+        if factor == 1:
+            return x
+        median = self._family.median()
+        if self._family.support()[0] < 0:
+            return median + factor * (x - median)
+        # On a log scale, so that what is positive stays positive.
+        return median * (np.maximum(x, 0) / median) ** factor
+
+    def _kept(self) -> Array:
+        """The quantiles at which the limits cut."""
+        return self._family.cdf(self._stretched(np.array(self.limits), 1 / self.stretch))
+
+    def ppf(self, quantiles: Array | float) -> Array:
+        """The values at `quantiles`."""
+        u = np.asarray(quantiles, dtype=float)
+        if self.kind == "uniform" and self.stretch == 1:
+            low, high = max(self.arguments[0], self.limits[0]), min(self.arguments[1], self.limits[1])
+            return low + u * (high - low)
+        low, high = self._kept()
+        return np.clip(self._stretched(self._family.ppf(low + u * (high - low)), self.stretch), *self.limits)
+
+    @property
+    def bounded(self) -> bool:
+        return bool(np.isfinite(self.ppf(np.array([0.0, 1.0]))).all())
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The range of a kind that is given by its ends, and the central 95% of any other."""
+        tail = 0.0 if "low" in KINDS[self.kind] else 0.025
+        low, high = self.ppf(np.array([tail, 1 - tail]))
+        return float(low), float(high)
+
+    def chance_below(self, value: float) -> float:
+        low, high = self._kept()
+        return float(np.clip((self._family.cdf(value) - low) / (high - low), 0, 1))
+
+    def widened(self, factor: float) -> Distribution:
+        return replace(self, stretch=self.stretch * factor)
+
+    def __str__(self) -> str:
+        named = zip(KINDS[self.kind], self.arguments, strict=True)
+        plain = "low" in KINDS[self.kind]
+        shown = ", ".join(f"{value:.4g}" if plain else f"{name} {value:.4g}" for name, value in named)
+        cut = "" if plain or self.limits == UNLIMITED else " within [{:.4g}, {:.4g}]".format(*self.limits)
+        return f"{self.kind}({shown}){cut}"
+
+
+def read_distribution(kind: str, given: object, limits: tuple[float, float], place: str) -> Distribution:
+    """Validate the entry of one distribution in a model file."""
+    names = KINDS[kind]
+    if names == ("low", "high") and isinstance(given, list | tuple):
+        arguments: tuple[float, ...] = fields.interval(given, place)
+    elif isinstance(given, list | tuple):
+        form = ", ".join(f"{name} = ..." for name in names)
+        raise InputError(f"{place} takes named arguments, not a list. Write {kind} = {{ {form} }}.")
+    else:
+        extra = [] if "low" in names else ["ci95", *(["low", "high"] if kind == "normal" else [])]
+        entries = fields.table(given, place, [*names, *extra])
+        if "ci95" in entries:
+            if any(name in entries for name in names):
+                raise InputError(f"{place} has both ci95 and {' or '.join(names)}. Keep one of them.")
+            arguments = _from_ci95(kind, *fields.interval(entries["ci95"], f"{place}.ci95"), place)
+        else:
+            fields.table(entries, place, needs=names)
+            arguments = tuple(fields.real(entries[name], f"{place}.{name}") for name in names)
+        if kind == "normal":
+            low, high = fields.interval([entries.get("low", -math.inf), entries.get("high", math.inf)], place, True)
+            limits = (max(low, limits[0]), min(high, limits[1]))
+    _check(kind, arguments, limits, place)
+    distribution = Distribution(kind, arguments, limits)
+    if "low" not in names and limits != UNLIMITED and not np.diff(distribution._kept())[0] > 1e-6:
+        raise InputError(f"{place} lies almost wholly outside its limits. Change one or the other.")
+    return distribution
+
+
+def _check(kind: str, arguments: tuple[float, ...], limits: tuple[float, float], place: str) -> None:
+    a, b = arguments[0], arguments[-1]
+    if "low" in KINDS[kind]:
+        fields.interval([a, b], place)
+        if not a <= arguments[1] <= b:
+            raise InputError(f"{place} has its mode outside low and high. Put it between them.")
+        if a < limits[0] or b > limits[1]:
+            raise InputError(f"{place} reaches outside the limits {list(limits)}. Narrow it.")
+    elif b <= (least := 1 if kind == "lognormal" else 0):
+        raise InputError(f"{place}.{KINDS[kind][1]} must be above {least}.")
+    if max(abs(a), abs(b)) > 1e100 or (kind in ("gamma", "beta") and not 1e-100 < b < 1e100 * a > 0):
+        raise InputError(f"{place} needs arguments of ordinary size, and gamma and beta a mean above 0.")
+    if kind in ("loguniform", "lognormal") and a <= 0:
+        raise InputError(f"{place}.{KINDS[kind][0]} must be above 0.")
+    if kind == "beta" and b * b >= a * (1 - a):
+        raise InputError(f"{place} needs a mean between 0 and 1, and sd^2 below mean*(1 - mean).")
+
+
+def _from_ci95(kind: str, low: float, high: float, place: str) -> tuple[float, float]:
+    """The arguments that put the 2.5% and 97.5% quantiles at `low` and `high`."""
+    from scipy import optimize, special
+
+    if kind == "normal":
+        return (low + high) / 2, (high - low) / (2 * _Z95)
+    if low <= 0 or (kind == "beta" and high >= 1):
+        raise InputError(f"{place}.ci95 must lie above 0{' and below 1' if kind == 'beta' else ''}.")
+    if kind == "lognormal":
+        return math.sqrt(low * high), (high / low) ** (1 / (2 * _Z95))
+
+    def positive_root(function: Any, least: float, most: float) -> float:
+        return math.exp(optimize.brentq(lambda x: function(math.exp(x)), math.log(least), math.log(most)))
+
+    try:
+        if kind == "gamma":
+            quantile = special.gammaincinv
+            shape = positive_root(lambda k: quantile(k, 0.025) / quantile(k, 0.975) - low / high, 0.01, 1e14)
+            scale = high / quantile(shape, 0.975)
+            return shape * scale, math.sqrt(shape) * scale
+
+        def partner(a: float) -> float:
+            return positive_root(lambda b: special.betainc(a, b, high) - 0.975, 1e-8, 1e22)
+
+        a = positive_root(lambda a: special.betainc(a, partner(a), low) - 0.025, 0.01, 1e9)
+        size = a + partner(a)
+        return a / size, math.sqrt(a * (size - a) / (size + 1)) / size
+    except ValueError:
+        raise InputError(f"{place}.ci95 is too narrow or too wide for a {kind} distribution.") from None

@@ -1,0 +1,67 @@
+"""Checked access to the tables of a model file, with errors that name the place."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from nipahsa.errors import InputError, suggest
+from nipahsa.model.parser import RESERVED, constant, is_name
+
+
+@contextmanager
+def at(place: str) -> Iterator[None]:
+    """Begin the message of any input error raised inside with `place`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place} {error}") from None
+
+
+def table(value: object, place: str, keys: Iterable[str] | None = None, needs: Iterable[str] = ()) -> dict:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{place} must be a table of name = value entries, not {value!r}.")
+    if keys is not None:
+        allowed = list(keys)
+        for key in value:
+            if key not in allowed:
+                raise InputError(f'{place} has an unknown key "{key}". {suggest(str(key), allowed)}')
+    for key in needs:
+        if key not in value:
+            raise InputError(f'{place} has no "{key}". Add it.')
+    return dict(value)
+
+
+def entry(value: object, place: str, main: str, others: Iterable[str]) -> dict:
+    """An entry that is either a table, or just the value of that table's `main` key."""
+    return table(value, place, [main, *others], [main]) if isinstance(value, Mapping) else {main: value}
+
+
+def text(fields: Mapping[str, Any], key: str, place: str) -> str:
+    value = fields.get(key, "")
+    if not isinstance(value, str):
+        raise InputError(f"{place}{'.' if place else ''}{key} must be text in quotes, not {value!r}.")
+    return value
+
+
+def real(value: object, place: str) -> float:
+    with at(place):
+        return constant(value)
+
+
+def interval(value: object, place: str, unbounded: bool = False) -> tuple[float, float]:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise InputError(f"{place} must be [low, high], not {value!r}.")
+    infinite = (float("inf"), float("-inf")) if unbounded else ()
+    low, high = (end if end in infinite else real(end, place) for end in value)
+    if low >= high:
+        remedy = "Swap them." if low > high else "Widen the range, or give a single value."
+        raise InputError(f"{place} has low {low:g} {'above' if low > high else 'equal to'} high {high:g}. {remedy}")
+    return low, high
+
+
+def check_name(name: object, place: str) -> None:
+    if name in RESERVED:
+        meaning = "time" if name == "t" else "an operator"
+        raise InputError(f'{place} declares "{name}", which means {meaning}. Choose another name.')
+    if not isinstance(name, str) or not is_name(name):
+        raise InputError(f'{place} declares "{name}". A name is a letter, then letters, digits or "_".')

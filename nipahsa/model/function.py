@@ -1,0 +1,53 @@
+"""Models that are not equations: a Python function, or a simulator that runs elsewhere."""
+
+import inspect
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from nipahsa.errors import InputError
+from nipahsa.model import fields
+from nipahsa.model.model import Inputs
+from nipahsa.model.parameters import read_correlations, read_parameters
+
+
+class FunctionModel(Inputs):
+    """A Python function with distributions for its arguments, for use in every sampling method.
+
+    `function` takes the parameters as keyword arguments, and returns a number or a mapping from output
+    names to numbers. If `vectorized`, it takes and returns arrays. It may be None for a simulator outside
+    Python, which needs only a design. `parameters` is the [parameters] table of a model file, or the path
+    of a parameter table.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any] | None,
+        parameters: Mapping[str, Any] | str | os.PathLike,
+        *,
+        vectorized: bool = False,
+        spread: float = 0.0,
+        correlations: Mapping[str, Mapping[str, float]] | None = None,
+    ) -> None:
+        if function is not None and not callable(function):
+            raise InputError(f"function must be callable, not {function!r}.")
+        if not isinstance(parameters, Mapping):
+            from nipahsa.model.parameter_table import read_parameter_table
+
+            parameters = read_parameter_table(parameters)
+        self.function, self.vectorized = function, vectorized
+        self.name = getattr(function, "__name__", "the simulator")
+        with fields.at(f"{self.name}:"):
+            self.parameters = read_parameters(parameters, spread)
+            self.correlations = read_correlations(correlations or {}, self.parameters)
+
+    def identity(self) -> str:
+        """What saved runs are checked against: the function's source, where it can be found, and the values."""
+        try:
+            source = inspect.getsource(self.function) if self.function else ""
+        except (OSError, TypeError):
+            source = self.name
+        return f"{source}\n{self.values}"
+
+    def __repr__(self) -> str:
+        return f"{self.name}: {len(self.parameters)} parameters, {len(self.uncertain)} of them uncertain"

@@ -1,0 +1,260 @@
+"""Expressions as a graph in which equal subexpressions are one object.
+
+Sharing keeps every operation linear in the size of the model as written, however often a definition
+is reused. Nothing here recurses, so a sum of thousands of terms is safe.
+"""
+
+from __future__ import annotations
+
+import threading
+import weakref
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+Array = np.ndarray
+
+
+def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *values: test(*map(np.real, values)) * 1.0
+
+
+def _pick(test: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda a, b: np.where(test(np.real(a), np.real(b)) | np.isnan(a), a, b)
+
+
+# Branches look at real parts only, so that complex-step differentiation passes through them.
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "pow": np.power,
+    "neg": np.negative,
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tanh": np.tanh,
+    "abs": lambda a: np.where(np.real(a) < 0, -a, a),
+    "min": _pick(np.less),
+    "max": _pick(np.greater),
+    "lt": _truth(np.less),
+    "le": _truth(np.less_equal),
+    "eq": _truth(np.equal),
+    "and": _truth(np.logical_and),
+    "or": _truth(np.logical_or),
+    "not": _truth(np.logical_not),
+    "where": lambda test, a, b: np.where(np.real(test) != 0, a, b),
+}
+COMPARISONS = frozenset({"lt", "le", "eq"})
+LOGICAL = COMPARISONS | {"and", "or", "not"}
+# These turn a quantity that changes with time into one number. Only outputs hold them.
+REDUCTIONS = frozenset({"final", "integral", "peak", "peak_time", "endemic"})
+
+
+class Expr:
+    """One node. Build it with `number`, `symbol`, `apply` or Python's operators; compare with `is`."""
+
+    __slots__ = ("__weakref__", "args", "name", "op", "value")
+
+    def __init__(self, op: str, args: tuple[Expr, ...], name: str, value: float) -> None:
+        self.op, self.args, self.name, self.value = op, args, name, value
+
+    def __add__(self, other: Operand) -> Expr:
+        return apply("add", self, other)
+
+    def __radd__(self, other: float) -> Expr:
+        return apply("add", other, self)
+
+    def __sub__(self, other: Operand) -> Expr:
+        return apply("sub", self, other)
+
+    def __rsub__(self, other: float) -> Expr:
+        return apply("sub", other, self)
+
+    def __mul__(self, other: Operand) -> Expr:
+        return apply("mul", self, other)
+
+    def __rmul__(self, other: float) -> Expr:
+        return apply("mul", other, self)
+
+    def __truediv__(self, other: Operand) -> Expr:
+        return apply("div", self, other)
+
+    def __rtruediv__(self, other: float) -> Expr:
+        return apply("div", other, self)
+
+    def __pow__(self, other: Operand) -> Expr:
+        return apply("pow", self, other)
+
+    def __neg__(self) -> Expr:
+        return apply("neg", self)
+
+    def __abs__(self) -> Expr:
+        return apply("abs", self)
+
+    def __lt__(self, other: Operand) -> Expr:
+        return apply("lt", self, other)
+
+    def __gt__(self, other: Operand) -> Expr:
+        return apply("lt", other, self)
+
+    def __and__(self, other: Expr) -> Expr:
+        return apply("and", self, other)
+
+    def __or__(self, other: Expr) -> Expr:
+        return apply("or", self, other)
+
+    def __repr__(self) -> str:
+        return self.name or (repr(self.value) if self.op == "number" else f"<{self.op}>")
+
+
+Operand = Expr | float
+
+_nodes: weakref.WeakValueDictionary[tuple, Expr] = weakref.WeakValueDictionary()
+_lock = threading.RLock()
+
+
+def _intern(op: str, args: tuple[Expr, ...] = (), name: str = "", value: float = 0.0) -> Expr:
+    key = (op, args, name, value)
+    with _lock:
+        node = _nodes.get(key)
+        if node is None:
+            node = _nodes[key] = Expr(op, args, name, value)
+    return node
+
+
+def number(value: float) -> Expr:
+    return _intern("number", value=float(value) + 0.0)
+
+
+def symbol(name: str) -> Expr:
+    """A named quantity. Internal names hold a character that users' names cannot."""
+    return _intern("symbol", name=name)
+
+
+ZERO, ONE, TIME = number(0), number(1), symbol("t")
+
+
+def apply(op: str, *operands: Operand) -> Expr:
+    """A node for `op`, with constants folded and zeros and ones removed."""
+    args = tuple(a if isinstance(a, Expr) else number(a) for a in operands)
+    if op in OPERATIONS and all(a.op == "number" for a in args):
+        with np.errstate(all="ignore"):
+            return number(OPERATIONS[op](*(np.float64(a.value) for a in args)))
+    return _simpler(op, args) or _intern(op, args)
+
+
+def _simpler(op: str, args: tuple[Expr, ...]) -> Expr | None:
+    a, b = args[0], args[-1]
+    if op == "add":
+        return b if a is ZERO else a if b is ZERO else None
+    if op == "sub":
+        return a if b is ZERO else -b if a is ZERO else ZERO if a is b else None
+    if op == "mul":
+        return ZERO if ZERO in args else b if a is ONE else a if b is ONE else None
+    if op == "div":
+        return a if a is ZERO or b is ONE else None
+    if op == "pow":
+        return a if b is ONE else ONE if b is ZERO else None
+    if op == "neg":
+        return a.args[0] if a.op == "neg" else None
+    if op == "where":
+        return (b if a is ZERO else args[1]) if a.op == "number" or args[1] is b else None
+    return None
+
+
+def where(test: Operand, then: Operand, otherwise: Operand) -> Expr:
+    return apply("where", test, then, otherwise)
+
+
+def total(terms: Iterable[Expr]) -> Expr:
+    return reduce(Expr.__add__, terms, ZERO)
+
+
+def ordered(roots: Iterable[Expr], leaves: Callable[[Expr], bool] | None = None) -> list[Expr]:
+    """Every node under `roots` once, each after its arguments. The walk stops at `leaves`."""
+    order: list[Expr] = []
+    seen: set[Expr] = set()
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            order.append(node)
+        elif node not in seen:
+            seen.add(node)
+            stack.append((node, True))
+            if leaves is None or not leaves(node):
+                stack.extend((arg, False) for arg in reversed(node.args))
+    return order
+
+
+def names_in(roots: Iterable[Expr]) -> list[str]:
+    return [node.name for node in ordered(roots) if node.op == "symbol"]
+
+
+def dependents(roots: Iterable[Expr], sources: Iterable[Expr]) -> set[Expr]:
+    """The `sources`, and the nodes under `roots` that depend on one."""
+    found = set(sources)
+    for node in ordered(roots):
+        if any(arg in found for arg in node.args):
+            found.add(node)
+    return found
+
+
+def substitute(roots: Sequence[Expr], replacements: Mapping[Expr, Expr]) -> list[Expr]:
+    """Replace nodes, all at once."""
+    new: dict[Expr, Expr] = {}
+    for node in ordered(roots, replacements.__contains__):
+        if node in replacements:
+            new[node] = replacements[node]
+        else:
+            args = tuple(new[arg] for arg in node.args)
+            new[node] = node if args == node.args else apply(node.op, *args)
+    return [new[root] for root in roots]
+
+
+def written_size(roots: Sequence[Expr]) -> int:
+    """How many nodes the expressions have when written out without sharing."""
+    size: dict[Expr, int] = {}
+    for node in ordered(roots):
+        size[node] = min(1 + sum(size[arg] for arg in node.args), 10**15)
+    return sum(size[root] for root in roots)
+
+
+class Evaluator:
+    """Evaluates fixed expressions on NumPy arrays, real or complex, that broadcast together."""
+
+    def __init__(self, roots: Iterable[Expr]) -> None:
+        self.roots = list(roots)
+        self._order = ordered(self.roots)
+        last_user = {arg: node for node in self._order for arg in node.args}
+        for root in self.roots:
+            last_user.pop(root, None)
+        self._spent: dict[Expr, list[Expr]] = {}
+        for arg, node in last_user.items():
+            self._spent.setdefault(node, []).append(arg)
+
+    def __call__(self, values: Mapping[str, Any]) -> list[Any]:
+        known: dict[Expr, Any] = {}
+        with np.errstate(all="ignore"):
+            for node in self._order:
+                if node.args:
+                    known[node] = OPERATIONS[node.op](*[known[arg] for arg in node.args])
+                    for arg in self._spent.get(node, ()):
+                        del known[arg]
+                else:
+                    known[node] = values[node.name] if node.name else node.value
+        return [known[root] for root in self.roots]
+
+    def matrix(self, values: Mapping[str, Any], count: int) -> Array:
+        """A row for each expression and a column for each of `count` runs."""
+        rows = self(values)
+        result = np.empty((len(rows), count), complex if any(map(np.iscomplexobj, rows)) else float)
+        for index, row in enumerate(rows):
+            result[index] = row
+        return result

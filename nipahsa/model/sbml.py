@@ -1,0 +1,320 @@
+"""An SBML model as the tables of a model file."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import libsbml
+
+from nipahsa.errors import InputError, suggest
+from nipahsa.model import fields
+from nipahsa.model.graph import Evaluator, names_in
+from nipahsa.model.model import Model
+from nipahsa.model.parser import RESERVED
+from nipahsa.model.sbml_document import open_document
+from nipahsa.model.sbml_math import TIME, Translator, children, literal, operator_of, unsupported
+from nipahsa.model.scenarios import Spec
+
+DEFAULT_HORIZON = 100
+
+
+def read_sbml(text: str, origin: str, infected: Sequence[str]) -> Model:
+    with fields.at(origin):
+        document = open_document(text)
+        try:
+            spec = _Converter(document.getModel()).spec(infected)
+        except RecursionError:
+            raise InputError(
+                "is nested too deeply, or has a function or initial assignment that needs itself."
+            ) from None
+    model = Model(spec, origin)
+    with fields.at(origin):
+        _check_simultaneous_events(model)
+    return model
+
+
+def _check_simultaneous_events(model: Model) -> None:
+    """SBML orders events at one time by priority or by chance. That is refused only where the order matters."""
+    times = Evaluator(event.time for event in model.events.values())(model.values)
+    written: dict[float, set[str]] = {}
+    for (name, event), time in zip(model.events.items(), map(float, times), strict=True):
+        targets, values = zip(*event.assignments, strict=True)
+        if written.setdefault(time, set()).intersection([*targets, *names_in(values)]):
+            raise unsupported(f'events at the same time whose order matters ("{name}")')
+        written[time].update(targets)
+
+
+def _bare(text: str) -> str:
+    """Without brackets around the whole."""
+    depth = 0
+    for position, character in enumerate(text):
+        depth += (character == "(") - (character == ")")
+        if depth == 0:
+            return text[1:-1] if position == len(text) - 1 and position else text
+    return text
+
+
+class _Converter:
+    def __init__(self, model: Any) -> None:
+        self.model = model
+        self.translate = Translator({f.getId(): f for f in model.getListOfFunctionDefinitions()})
+        self.reactions = {reaction.getId(): reaction for reaction in model.getListOfReactions()}
+        self.species = {species.getId(): species for species in model.getListOfSpecies()}
+        references = [r for x in self.reactions.values() for r in (*x.getListOfReactants(), *x.getListOfProducts())]
+        others = [
+            *model.getListOfCompartments(),
+            *model.getListOfParameters(),
+            *(r for r in references if r.isSetId()),
+        ]
+        self.elements = self.species | {element.getId(): element for element in others}
+        rules = [rule for rule in model.getListOfRules() if rule.isSetMath()]
+        self.assigned = {rule.getVariable(): rule.getMath() for rule in rules if rule.isAssignment()}
+        self.rates = {rule.getVariable(): rule.getMath() for rule in rules if rule.isRate()}
+        self.initial = {a.getSymbol(): a.getMath() for a in model.getListOfInitialAssignments() if a.isSetMath()}
+        self.jumping = {a.getVariable() for event in model.getListOfEvents() for a in event.getListOfEventAssignments()}
+        self.taken = {*RESERVED, *self.elements, *self.reactions}
+        self.names = {key: self.fresh(key) if key in RESERVED else key for key in [*self.elements, *self.reactions]}
+        for key in [
+            *self.assigned,
+            *self.rates,
+            *self.initial,
+            *self.jumping,
+            *(r.getSpecies() for r in references),
+        ]:
+            self.now(key)
+        self.tables: dict[str, dict[str, Any]] = {
+            key: {} for key in ("parameters", "states", "definitions", "equations", "infected", "events")
+        }
+        self._at_start: dict[str, str] = {}
+        self._local: dict[tuple[str, str], str] = {}
+        self.state_of: dict[str, str] = {}
+
+    def fresh(self, name: str) -> str:
+        while name in self.taken:
+            name += "_"
+        self.taken.add(name)
+        return name
+
+    def now(self, key: str) -> str:
+        if key != TIME and key not in self.names:
+            raise InputError(f'refers to "{key}", which it does not declare.')
+        return "t" if key == TIME else self.names[key]
+
+    def is_state(self, key: str) -> bool:
+        return key not in self.assigned and (key in self.species or key in self.rates or key in self.jumping)
+
+    def varies(self, key: str) -> bool:
+        if key in self.assigned:
+            return self.depends_on_change(self.assigned[key])
+        return key == TIME or key in self.reactions or self.is_state(key)
+
+    def depends_on_change(self, node: Any) -> bool:
+        used: list[str] = []
+        self.translate(node, lambda key: used.append(key) or "x")  # type: ignore[func-returns-value]
+        return any(map(self.varies, used))
+
+    def volume(self, key: str) -> str | None:
+        """The compartment of a species whose identifier means its concentration."""
+        species = self.species.get(key)
+        if species is None or species.getHasOnlySubstanceUnits():
+            return None
+        compartment = self.model.getCompartment(species.getCompartment())
+        if compartment is None:
+            raise InputError(f'puts "{key}" in a compartment that it does not declare.')
+        return None if compartment.getSpatialDimensionsAsDouble() == 0 else str(compartment.getId())
+
+    def parameter(self, name: str, value: float, element: Any, fixed: bool = False) -> str:
+        if not math.isfinite(value):
+            raise InputError(f'gives no finite value for "{element.getId()}".')
+        entry = {"value": value, "source": "the SBML file", "description": element.getName(), "fixed": fixed}
+        self.tables["parameters"][name] = {key: item for key, item in entry.items() if item or key == "value"}
+        return name
+
+    def declared_start(self, key: str) -> str:
+        """The formula for a quantity at t = 0, in parameters alone."""
+        if key in self.reactions:
+            return self.rate_of(self.reactions[key], self.at_start)
+        if key in self.assigned or key in self.initial:
+            return self.translate(self.assigned.get(key) or self.initial[key], self.at_start)
+        element = self.elements[key]
+        if key not in self.species:
+            if element.getTypeCode() == libsbml.SBML_COMPARTMENT:
+                value = element.getSize() if element.isSetSize() else 1.0
+            elif element.getTypeCode() == libsbml.SBML_PARAMETER:
+                value = element.getValue() if element.isSetValue() else math.nan
+            else:
+                value = element.getStoichiometry()
+            name = self.fresh(f"{key}_0") if self.is_state(key) else self.names[key]
+            return self.parameter(name, value, element, fixed=element.getTypeCode() != libsbml.SBML_PARAMETER)
+        volume = self.volume(key)
+        if element.isSetInitialAmount():
+            amount = literal(element.getInitialAmount())
+            return f"({amount}/{self.at_start(volume)})" if volume else amount
+        if not element.isSetInitialConcentration():
+            raise InputError(f'gives no initial value for the species "{key}".')
+        concentration = literal(element.getInitialConcentration())
+        return concentration if volume else f"({concentration}*{self.at_start(element.getCompartment())})"
+
+    def at_start(self, key: str) -> str:
+        if key == TIME:
+            return "0"
+        name = self.now(key)
+        if key not in self._at_start:
+            text = self.declared_start(key)
+            if not self.varies(key) and key not in self.assigned:
+                if text != name:
+                    self.tables["definitions"][name] = _bare(text)
+                text = name
+            elif len(text) > 60:  # a name keeps a chain of assignments from growing at every link
+                self.tables["definitions"][short := self.fresh(f"{key}_0")] = _bare(text)
+                text = short
+            self._at_start[key] = text
+        return self._at_start[key]
+
+    def rate_of(self, reaction: Any, resolve: Any) -> str:
+        law, local = reaction.getKineticLaw(), {}
+        for parameter in (law.getParameter(k) for k in range(law.getNumParameters())):
+            key = reaction.getId(), parameter.getId()
+            if key not in self._local:
+                value = parameter.getValue() if parameter.isSetValue() else math.nan
+                self._local[key] = self.parameter(self.fresh("_".join(key)), value, parameter)
+            local[parameter.getId()] = self._local[key]
+        return self.translate(law.getMath(), lambda key: local.get(key) or resolve(key))
+
+    def stoichiometry(self, reference: Any) -> str:
+        if reference.isSetStoichiometryMath():
+            return self.translate(reference.getStoichiometryMath().getMath(), self.now)
+        if reference.isSetId() and reference.getLevel() > 2:
+            return self.now(reference.getId())
+        value = reference.getStoichiometry() / (reference.getDenominator() if reference.getLevel() == 1 else 1)
+        return literal(value)
+
+    def flows(self, key: str, reactions: Sequence[str]) -> str:
+        """What these reactions add to the state of a species."""
+        species, terms = self.species[key], []
+        for name in reactions if not species.getBoundaryCondition() and not species.getConstant() else ():
+            reaction = self.reactions[name]
+            for sign, references in (
+                ("-", reaction.getListOfReactants()),
+                ("+", reaction.getListOfProducts()),
+            ):
+                for factor in (self.stoichiometry(r) for r in references if r.getSpecies() == key):
+                    terms.append(f"{sign} {'' if factor == '1' else factor + '*'}{self.names[name]}")
+        if not terms:
+            return "0"
+        text = " ".join(terms).removeprefix("+ ")
+        if factor := species.getConversionFactor() or self.model.getConversionFactor():
+            text = f"{self.now(factor)}*({text})"
+        volume = self.volume(key)
+        return f"({text})/{self.names[volume]}" if volume and self.state_of[key] == self.names[key] else text
+
+    def add_state(self, key: str) -> None:
+        name, start, volume = self.names[key], self.at_start(key), self.volume(key)
+        if volume and self.varies(volume):
+            if volume in self.jumping and (key in self.rates or key in self.jumping):
+                raise unsupported(f'an event that resizes the compartment of "{key}", which a rule or event also sets')
+            if key not in self.rates:
+                # What reactions conserve is the amount, so in a changing volume that is the state.
+                name, start = self.fresh(f"{key}_amount"), f"{start}*{self.at_start(volume)}"
+                self.tables["definitions"][self.names[key]] = f"{name}/{self.names[volume]}"
+        self.state_of[key] = name
+        label = self.elements[key].getName()
+        self.tables["states"][name] = {"initial": _bare(start), **({"description": label} if label else {})}
+
+    def add_event(self, position: int, event: Any) -> None:
+        name = event.getId() or f"event{position}"
+        if event.getTrigger() is None or not event.getTrigger().isSetMath():
+            return
+        if (
+            event.isSetDelay()
+            and event.getDelay().isSetMath()
+            and self.translate(event.getDelay().getMath(), self.now) != "0"
+        ):
+            raise unsupported(f'a delay in the event "{name}"')
+        test = event.getTrigger().getMath()
+        relation, sides = operator_of(test), children(test)
+        if relation in ("lt", "leq") or (relation == "eq" and sides[-1].getType() == libsbml.AST_NAME_TIME):
+            relation, sides = relation.replace("l", "g"), sides[::-1]
+        if (
+            relation not in ("gt", "geq", "eq")
+            or len(sides) != 2
+            or sides[0].getType() != libsbml.AST_NAME_TIME
+            or self.depends_on_change(sides[1])
+        ):
+            raise unsupported(f'an event triggered by state, or by more than time passing a fixed value ("{name}")')
+        time = self.translate(sides[1], self.now)
+        if not (sides[1].isNumber() and sides[1].getValue() > 0):
+            # A trigger that holds from the start fires only if it counts as false before the start.
+            fires_at_start = event.getLevel() > 2 and not event.getTrigger().getInitialValue()
+            time = (
+                f"max({time}, 0)" if fires_at_start else time if relation == "gt" else f"where({time} > 0, {time}, -1)"
+            )
+        changes = {}
+        for assignment in (a for a in event.getListOfEventAssignments() if a.isSetMath()):
+            key, value = assignment.getVariable(), self.translate(assignment.getMath(), self.now)
+            if key not in self.state_of:
+                raise InputError(f'sets "{key}" by both an event and an assignment rule.')
+            as_amount = self.state_of[key] != self.names[key]
+            changes[self.state_of[key]] = f"{value}*{self.names[str(self.volume(key))]}" if as_amount else _bare(value)
+        if changes:
+            self.tables["events"][name] = {"at": _bare(time), "set": changes}
+
+    def add_infected(self, typed: Sequence[str]) -> None:
+        keys = {species.getName(): key for key, species in self.species.items() if key in self.state_of}
+        keys |= {key: key for key in self.state_of}
+        for name in typed:
+            if name not in keys:
+                raise InputError(f'has no species "{name}" to count as infected. {suggest(name, self.state_of)}')
+        infected = [keys[name] for name in typed]
+
+        def net_gain(reaction: Any, key: str) -> float:
+            sides = (reaction.getListOfProducts(), reaction.getListOfReactants())
+            made, used = (sum(r.getStoichiometry() for r in side if r.getSpecies() == key) for side in sides)
+            return float(made - used)
+
+        gains = {name: {key: net_gain(reaction, key) for key in infected} for name, reaction in self.reactions.items()}
+        for key in infected:
+            entering = [name for name, gain in gains.items() if gain[key] > 0 and min(gain.values()) >= 0]
+            self.tables["infected"][self.state_of[key]] = self.flows(key, entering) if key in self.species else "0"
+        if set(self.tables["infected"].values()) == {"0"}:
+            raise InputError(
+                "has no reaction that moves anyone into those infected states. Convert it with `nipahsa new`, and "
+                "write [infected]."
+            )
+
+    def spec(self, infected: Sequence[str]) -> Spec:
+        definitions = self.tables["definitions"]
+        for key in self.elements:
+            if key in self.assigned:
+                definitions[self.names[key]] = _bare(self.translate(self.assigned[key], self.now))
+            elif self.is_state(key):
+                self.add_state(key)
+            elif self.elements[key].getTypeCode() != libsbml.SBML_SPECIES_REFERENCE or self.model.getLevel() > 2:
+                self.at_start(key)
+        involved: dict[str, list[str]] = {}
+        for key, reaction in self.reactions.items():
+            definitions[self.names[key]] = _bare(self.rate_of(reaction, self.now))
+            for species in dict.fromkeys(
+                r.getSpecies() for r in (*reaction.getListOfReactants(), *reaction.getListOfProducts())
+            ):
+                involved.setdefault(species, []).append(key)
+        for key, state in self.state_of.items():
+            by_reactions = self.flows(key, involved.get(key, [])) if key in self.species else "0"
+            self.tables["equations"][state] = (
+                _bare(self.translate(self.rates[key], self.now)) if key in self.rates else by_reactions
+            )
+        if not self.state_of:
+            raise InputError("has no species or rate rule, so there are no differential equations to solve.")
+        for position, event in enumerate(self.model.getListOfEvents()):
+            self.add_event(position, event)
+        if infected:
+            self.add_infected(infected)
+        notes = [
+            f"Read from SBML, which has no horizon and no ranges. The horizon is {DEFAULT_HORIZON} unless it was set."
+        ]
+        head = {
+            "name": self.model.getName() or self.model.getId(),
+            "notes": notes,
+            "horizon": DEFAULT_HORIZON,
+        }
+        return head | {key: table for key, table in self.tables.items() if table or key == "parameters"}

@@ -1,0 +1,136 @@
+"""SBML's mathematics as formulas of the model language."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import libsbml
+
+from nipahsa import limits
+from nipahsa.errors import InputError
+
+TIME = "<time>"  # no SBML identifier looks like this
+_CONSTANTS = {"true": "1", "false": "0", "pi": repr(math.pi), "exponentiale": repr(math.e)}
+_CHAINS = {"plus": (" + ", "0"), "times": ("*", "1"), "and": (" and ", "1"), "or": (" or ", "0")}
+_CHAINS |= {
+    "lt": (" < ", "1"),
+    "leq": (" <= ", "1"),
+    "gt": (" > ", "1"),
+    "geq": (" >= ", "1"),
+    "eq": (" == ", "1"),
+}
+_SINH, _COSH = "((exp({0}) - exp(-{0}))/2)", "((exp({0}) + exp(-{0}))/2)"
+# By name and number of arguments. Each argument is a name, a call or in brackets.
+_TEMPLATES = {
+    **{(name, 1): name + "({0})" for name in ("exp", "sin", "cos", "tanh", "abs")},
+    ("minus", 1): "(-{0})",
+    ("minus", 2): "({0} - {1})",
+    ("divide", 2): "({0}/{1})",
+    ("power", 2): "({0}^{1})",
+    ("root", 1): "sqrt({0})",
+    ("root", 2): "({1}^(1/{0}))",
+    ("ln", 1): "log({0})",
+    ("log", 1): "(log({0})/log(10))",
+    ("log", 2): "(log({1})/log({0}))",
+    ("not", 1): "(not {0})",
+    ("neq", 2): "({0} != {1})",
+    ("xor", 2): "(({0} or {1}) and not ({0} and {1}))",
+    ("implies", 2): "({1} or not {0})",
+    ("tan", 1): "(sin({0})/cos({0}))",
+    ("cot", 1): "(cos({0})/sin({0}))",
+    ("sec", 1): "(1/cos({0}))",
+    ("csc", 1): "(1/sin({0}))",
+    ("sinh", 1): _SINH,
+    ("cosh", 1): _COSH,
+    ("sech", 1): f"(1/{_COSH})",
+    ("csch", 1): f"(1/{_SINH})",
+    ("coth", 1): "(1/tanh({0}))",
+    ("arcsinh", 1): "log({0} + sqrt({0}^2 + 1))",
+    ("arccosh", 1): "log({0} + sqrt({0}^2 - 1))",
+    ("arctanh", 1): "(log((1 + {0})/(1 - {0}))/2)",
+}
+_UNSUPPORTED = {libsbml.AST_FUNCTION_DELAY: "delay", libsbml.AST_FUNCTION_RATE_OF: "rateOf"}
+
+
+def unsupported(what: str) -> InputError:
+    return InputError(f"uses {what}, which nipahsa does not support.")
+
+
+def literal(value: float) -> str:
+    if not math.isfinite(value):
+        raise unsupported("an infinite or undefined number")
+    text = str(int(value)) if value == int(value) and abs(value) < 1e15 else repr(value)
+    return f"({text})" if value < 0 else text
+
+
+def children(node: Any) -> list[Any]:
+    return [node.getChild(k) for k in range(node.getNumChildren())]
+
+
+def operator_of(node: Any) -> str:
+    return (
+        "power"
+        if node.getType() in (libsbml.AST_POWER, libsbml.AST_FUNCTION_POWER)
+        else node.getOperatorName() or node.getName() or ""
+    )
+
+
+class Translator:
+    """Function definitions are written out where they are called."""
+
+    def __init__(self, functions: Mapping[str, Any]) -> None:
+        self._functions, self._nodes = functions, 0
+
+    def __call__(self, node: Any, resolve: Callable[[str], str]) -> str:
+        """`resolve` gives the text for each identifier, and for TIME."""
+        if node is None:
+            raise InputError("has an element without its mathematics.")
+        self._nodes += 1
+        limits.check(self._nodes, 4 * limits.OPERATIONS, "has too much mathematics once its functions are written out")
+        kind = node.getType()
+        if node.isNumber() or kind == libsbml.AST_NAME_AVOGADRO:
+            return literal(float(node.getValue()))
+        if kind in (libsbml.AST_NAME, libsbml.AST_NAME_TIME):
+            return resolve(TIME if kind == libsbml.AST_NAME_TIME else node.getName())
+        if kind in _UNSUPPORTED:
+            raise unsupported(f"the {_UNSUPPORTED[kind]} function")
+        name, args = operator_of(node), [self(child, resolve) for child in children(node)]
+        limits.check(
+            sum(map(len, args)),
+            4 * limits.OPERATIONS,
+            "has too long a formula once its functions are written out",
+        )
+        if kind == libsbml.AST_FUNCTION:
+            return self._call(name, args, resolve)
+        if (
+            name in ("plus", "times")
+            and args
+            and operator_of(node.getChild(0)) == name
+            and args[0].startswith("(")
+            and node.getChild(0).getNumChildren() > 1
+        ):
+            args[0] = args[0][1:-1]  # a long sum is often nested to the left, and needs none of those brackets
+        if name in _CHAINS:
+            return f"({_CHAINS[name][0].join(args)})" if len(args) > 1 else args[0] if args else _CHAINS[name][1]
+        if name in ("min", "max") and args:
+            return f"{name}({', '.join(args)})" if len(args) > 1 else args[0]
+        if name == "piecewise" and args:
+            # Without an "otherwise" the value is undefined, and a run that gets there must fail.
+            otherwise = args[-1] if len(args) % 2 else f"sqrt(-1 - {resolve(TIME)})"
+            return (
+                "".join(f"where({test}, {value}, " for value, test in zip(args[::2], args[1::2], strict=False))
+                + otherwise
+                + ")" * (len(args) // 2)
+            )
+        if name in _CONSTANTS:
+            return _CONSTANTS[name]
+        if (name, len(args)) not in _TEMPLATES:
+            raise unsupported(f'the function "{name}" of {len(args)} argument(s)')
+        return _TEMPLATES[name, len(args)].format(*args)
+
+    def _call(self, name: str, args: list[str], resolve: Callable[[str], str]) -> str:
+        function = self._functions.get(name)
+        if function is None or function.getNumArguments() != len(args):
+            raise InputError(f'calls "{name}" with {len(args)} argument(s), but defines no such function.')
+        bound = {function.getArgument(k).getName(): arg for k, arg in enumerate(args)}
+        return self(function.getBody(), lambda key: bound[key] if key in bound else resolve(key))

@@ -1,0 +1,101 @@
+"""Gives the names in expressions their meaning, and checks that each may stand where it does."""
+
+import graphlib
+import math
+from collections.abc import Collection, Iterable, Mapping
+
+from nipahsa.errors import InputError, suggest, warn
+from nipahsa.model import fields
+from nipahsa.model.graph import REDUCTIONS, TIME, Expr, apply, names_in, number, ordered, substitute, symbol
+from nipahsa.model.parser import constant, parse
+
+R0_PREFIX = "@"  # keeps the computed R0 apart from a parameter that a user has called R0
+
+
+def written(given: object, place: str) -> Expr:
+    """A number or a formula from a file, with its names still unresolved."""
+    with fields.at(place):
+        return parse(given) if isinstance(given, str) else number(constant(given))
+
+
+def in_dependency_order(formulas: Mapping[str, Iterable[str]], place: str) -> list[str]:
+    uses = {name: [other for other in used if other in formulas] for name, used in formulas.items()}
+    try:
+        return list(graphlib.TopologicalSorter(uses).static_order())
+    except graphlib.CycleError as error:
+        cycle = " -> ".join(reversed(error.args[1]))
+        raise InputError(f"{place} form a cycle: {cycle}. Rewrite one so that it does not need itself.") from None
+
+
+class Scope:
+    """What each declared name stands for, in terms of states, inputs and time."""
+
+    def __init__(self, inputs: Collection[str], states: Collection[str]) -> None:
+        self.meaning = {name: symbol(name) for name in (*inputs, *states, "t")}
+        self.changing = {*states, "t"}
+
+    def define(self, formulas: Mapping[str, Expr]) -> dict[str, Expr]:
+        uses = {name: names_in([formula]) for name, formula in formulas.items()}
+        self.meaning |= {name: symbol(name) for name in formulas}  # so that a misspelling can be suggested
+        for name in in_dependency_order(uses, "definitions"):
+            self.meaning[name] = self.resolve(formulas[name], f"definitions.{name}")
+        return {name: self.meaning[name] for name in formulas}
+
+    def _lookup(self, name: str, place: str, others: Collection[str] = ()) -> Expr:
+        if name in self.meaning:
+            return self.meaning[name]
+        if name in ("pi", "π"):
+            return number(math.pi)
+        remedy = suggest(name, [*self.meaning, *others], "Add it to [parameters], [states] or [definitions].")
+        raise InputError(f'{place} uses "{name}", which is not declared. {remedy}')
+
+    def resolve(self, formula: Expr, place: str) -> Expr:
+        """A quantity at one moment."""
+        nodes = ordered([formula])
+        for node in nodes:
+            if node.op in REDUCTIONS:
+                raise InputError(f"{place} calls {node.op}(), which belongs in [outputs] and cannot be nested.")
+            if node.op == "eq" and TIME in node.args:
+                raise InputError(f"{place} tests t for equality, which lasts no time. Use a range, or [events].")
+        return self._finite(formula, {n: self._lookup(n.name, place) for n in nodes if n.name}, place)
+
+    def read(self, given: object, place: str) -> Expr:
+        return self.resolve(written(given, place), place)
+
+    def read_constant(self, given: object, place: str) -> Expr:
+        """A quantity that holds for a whole run. Whatever changes with time is taken at t = 0."""
+        (result,) = substitute([self.read(given, place)], {TIME: number(0)})
+        for name in names_in([result]):
+            if name in self.changing:
+                raise InputError(f'{place} depends on the state "{name}". Use only numbers and parameters.')
+        return result
+
+    def summary(self, formula: Expr, place: str, outputs: Mapping[str, Expr]) -> Expr:
+        """One number for a run, from inputs, other outputs and reductions over time."""
+        meaning = {}
+        for node in ordered([formula], lambda node: node.op in REDUCTIONS):
+            if node.op in REDUCTIONS:
+                meaning[node] = apply(node.op, self.resolve(node.args[0], place))
+            elif node.name in outputs:
+                meaning[node] = outputs[node.name]
+            elif node.name:
+                meaning[node] = self._lookup(node.name, place, outputs)
+                if node.name in self.changing or self.changing.intersection(names_in([meaning[node]])) - {"t"}:
+                    raise InputError(
+                        f'{place} uses "{node.name}", which changes with time. '
+                        f"Write final({node.name}), peak({node.name}) or integral({node.name})."
+                    )
+                if "t" in names_in([meaning[node]]) and not place.startswith("evidence"):
+                    warn(
+                        f'"{node.name}" changes with time, and outputs take it at t = 0. Is integral({node.name}) '
+                        "meant?"
+                    )
+                (meaning[node],) = substitute([meaning[node]], {TIME: number(0)})
+        return self._finite(formula, meaning, place)
+
+    @staticmethod
+    def _finite(formula: Expr, meaning: Mapping[Expr, Expr], place: str) -> Expr:
+        (result,) = substitute([formula], meaning)
+        if not math.isfinite(result.value):
+            raise InputError(f"{place} is a constant that is too large or undefined.")
+        return result

@@ -1,0 +1,136 @@
+"""The parts of a model other than its parameters, and how each is read from its table."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+from nipahsa import limits
+from nipahsa.errors import InputError, suggest
+from nipahsa.model import fields
+from nipahsa.model.graph import REDUCTIONS, Expr, ordered, symbol
+from nipahsa.model.scope import R0_PREFIX, Scope, in_dependency_order, written
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A state with its initial value, or an output with its formula."""
+
+    expression: Expr
+    description: str = ""
+    unit: str = ""
+
+
+@dataclass(frozen=True)
+class Control:
+    value: float
+    bounds: tuple[float, float]
+    description: str
+
+
+@dataclass(frozen=True)
+class Objective:
+    running: Expr
+    terminal: Expr
+
+
+@dataclass(frozen=True)
+class Event:
+    """States jump to new values at a fixed time."""
+
+    time: Expr
+    assignments: tuple[tuple[str, Expr], ...]
+
+
+@dataclass(frozen=True)
+class Evidence:
+    formula: str
+    interval: tuple[float, float]
+    source: str
+    description: str
+    unit: str
+
+
+def _labels(entry: dict, place: str) -> tuple[str, str]:
+    return fields.text(entry, "description", place), fields.text(entry, "unit", place)
+
+
+def by_state(given: object, section: str, states: Collection[str]) -> dict:
+    entries = fields.table(given, section)
+    for name in entries:
+        if name not in states:
+            remedy = suggest(name, states, "Give it an initial value in [states].")
+            raise InputError(f'{section} has "{name}", which is not a state. {remedy}')
+    return entries
+
+
+def read_states(entries: dict, scope: Scope) -> dict[str, Quantity]:
+    limits.check(len(entries), limits.STATES, "has too many states")
+    states = {}
+    for name, given in entries.items():
+        place = f"states.{name}"
+        entry = fields.entry(given, place, "initial", ("description", "unit"))
+        states[name] = Quantity(scope.read_constant(entry["initial"], place), *_labels(entry, place))
+    return states
+
+
+def read_controls(given: object) -> dict[str, Control]:
+    controls = {}
+    for name, entry in fields.table(given, "controls").items():
+        place = f"controls.{name}"
+        entry = fields.table(entry, place, ("bounds", "value", "description"))
+        low, high = fields.interval(entry.get("bounds", [0, 1]), f"{place}.bounds")
+        value = fields.real(entry.get("value", 0), place)
+        if value and not low <= value <= high:
+            raise InputError(f"{place} is set to {value:g}, outside its bounds [{low:g}, {high:g}].")
+        controls[name] = Control(value, (low, high), fields.text(entry, "description", place))
+    return controls
+
+
+def read_objective(given: object, scope: Scope) -> Objective:
+    entry = fields.table(given, "objective", ("running", "terminal"))
+    return Objective(*(scope.read(entry.get(key, 0), f"objective.{key}") for key in ("running", "terminal")))
+
+
+def read_events(given: object, scope: Scope, states: Collection[str]) -> dict[str, Event]:
+    events = {}
+    for name, entry in fields.table(given, "events").items():
+        place = f"events.{name}"
+        entry = fields.table(entry, place, ("at", "set"), ("at", "set"))
+        changes = by_state(entry["set"], f"{place}.set", states)
+        assignments = tuple((state, scope.read(new, f"{place}.set.{state}")) for state, new in changes.items())
+        events[name] = Event(scope.read_constant(entry["at"], f"{place}.at"), assignments)
+    return events
+
+
+def reproduction_symbols(infected: Collection[str], scope: Scope) -> dict[str, Expr]:
+    """R0, and R0_X for the block that holds each infected state X, unless the user has taken the name."""
+    names = ["R0", *(f"R0_{state}" for state in infected)] if infected else []
+    return {name: symbol(R0_PREFIX + name) for name in names if name not in scope.meaning}
+
+
+def read_outputs(given: object, scope: Scope, infected: Collection[str]) -> dict[str, Quantity]:
+    entries, formulas, uses = {}, {}, {}
+    for name, entry in fields.table(given, "outputs").items():
+        fields.check_name(name, "outputs")
+        if infected and name in ("R0", *(f"R0_{state}" for state in infected)):
+            raise InputError(f"outputs.{name} takes a name that [infected] already gives. Rename or remove it.")
+        entries[name] = fields.entry(entry, f"outputs.{name}", "expression", ("description", "unit"))
+        formulas[name] = written(entries[name]["expression"], f"outputs.{name}")
+        outside = ordered([formulas[name]], lambda node: node.op in REDUCTIONS)
+        uses[name] = [node.name for node in outside if node.name != name or name not in scope.meaning]
+    known = reproduction_symbols(infected, scope)
+    for name in in_dependency_order(uses, "outputs"):
+        known[name] = scope.summary(formulas[name], f"outputs.{name}", known)
+    return {name: Quantity(known[name], *_labels(entry, f"outputs.{name}")) for name, entry in entries.items()}
+
+
+def read_evidence(given: object, scope: Scope, outputs: Mapping[str, Expr]) -> dict[str, Evidence]:
+    evidence = {}
+    for name, entry in fields.table(given, "evidence").items():
+        place = f"evidence.{name}"
+        needed = ("expression", "interval")
+        entry = fields.table(entry, place, (*needed, "source", "description", "unit"), needed)
+        formula = fields.text(entry, "expression", place)
+        scope.summary(written(formula, place), place, outputs)
+        interval = fields.interval(entry["interval"], f"{place}.interval", unbounded=True)
+        evidence[name] = Evidence(formula, interval, fields.text(entry, "source", place), *_labels(entry, place))
+    return evidence

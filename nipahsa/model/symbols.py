@@ -1,0 +1,44 @@
+"""How a name is typeset: beta_H with a Greek letter and a subscript."""
+
+import re
+import unicodedata
+
+_LETTERS = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi "
+    "omega"
+)
+_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+GREEK = {
+    name: unicodedata.lookup(
+        f"GREEK {'SMALL' if name.islower() else 'CAPITAL'} LETTER {name.upper().replace('MBD', 'MD')}"
+    )
+    for name in f"{_LETTERS} {_CAPITALS}".split()
+}
+_COMMANDS = {
+    **{name: name for name in GREEK},
+    **{letter: name for name, letter in GREEK.items()},
+    "eps": "epsilon",
+}
+
+
+def _symbol(word: str) -> str | None:
+    if word in _COMMANDS:
+        return "\\" + _COMMANDS[word]
+    return word if re.fullmatch("[A-Za-z]", word) else None
+
+
+def latex_symbol(name: str) -> str | None:
+    """LaTeX for a name that is one letter with an optional subscript, and otherwise None."""
+    parts = re.fullmatch(r"([^\W\d_]+)(?:_?([0-9]+)|_([A-Za-z0-9]{1,4}))?", name)
+    stem = _symbol(parts[1]) if parts else None
+    if parts is None or stem is None:
+        return None
+    subscript = parts[2] or parts[3]
+    return f"{stem}_{{{subscript}}}" if subscript else stem
+
+
+def latex_name(name: str) -> str:
+    """LaTeX for any name, in maths mode. Names hold only letters, digits and "_", so none is markup."""
+    if name.endswith("*"):
+        return f"{{{latex_name(name[:-1])}}}^{{*}}"
+    return latex_symbol(name) or r"\text{" + name.replace("_", r"\_") + "}"

@@ -1,0 +1,47 @@
+"""The one place where a user's file becomes text."""
+
+import codecs
+import os
+from pathlib import Path
+
+from nipahsa import limits
+from nipahsa.errors import InputError, warn
+
+# UTF-32 first: its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+def read_bytes(path: str | os.PathLike, limit: int) -> bytes:
+    try:
+        limits.check(os.stat(path).st_size, limit, f"{os.fspath(path)} has too many bytes")
+        with Path(path).open("rb") as file:
+            data = file.read(limit + 1)
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"{os.fspath(path)} cannot be read: {getattr(error, 'strerror', error)}.") from None
+    limits.check(len(data), limit, f"{os.fspath(path)} has too many bytes")
+    return data
+
+
+def decode(data: bytes, origin: str) -> str:
+    """Text with plain line ends, from UTF-8, UTF-16, UTF-32 or a Windows code page."""
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    head = data[:2000]
+    if encoding is None and head.count(0) > len(head) // 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise InputError(f"{origin} is damaged {encoding.upper()} text. Save it again as UTF-8.") from None
+        text = data.decode("cp1252", errors="replace")
+        warn(f"{origin} is not UTF-8, and was read as Windows-1252. If letters look wrong, save it as UTF-8.")
+    if "\0" in text:
+        raise InputError(f"{origin} is not a text file. Save it as UTF-8 text.")
+    # Ctrl-Z ends files from old DOS tools.
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

@@ -1,0 +1,1 @@
+"""Results for readers: figures, tables in several formats, and the HTML report."""

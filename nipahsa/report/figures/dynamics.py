@@ -1,0 +1,236 @@
+"""Figures of trajectories, R0, thresholds, equilibria and optimal controls."""
+
+import numpy as np
+from matplotlib import patheffects
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from nipahsa.control.strategies import NONE, OptimalControl
+from nipahsa.control.uncertainty import ControlUncertainty
+from nipahsa.errors import require_known
+from nipahsa.report.figures import style
+from nipahsa.report.figures.style import BLUE, GREY, MOST_BARS, RED, labelled, panels, symbol
+from nipahsa.runs.simulation import Trajectory
+from nipahsa.sensitivity.thresholds import Sweep, Thresholds
+from nipahsa.theory.equilibria import Equilibria
+from nipahsa.theory.reproduction import Reproduction
+
+
+def trajectory(result: Trajectory, *names: str) -> Figure:
+    """A panel each, since compartments often differ by orders of magnitude."""
+    series = style.chosen(names, result.series)
+    figure, axes = panels(len(series), 2.3)
+    for ax, name in zip(axes, series, strict=True):
+        ax.plot(result.times, result.values[:, result.series.index(name)], color=BLUE, linewidth=1.8)
+        ax.set(xlabel=style.time_label(result.model.time_unit), ylabel=labelled(result.model, name))
+        values = result.values[:, result.series.index(name)]
+        if np.nanmin(values) > 0 and np.ptp(values) < 1e-3 * np.nanmax(values):
+            ax.set_ylim(0, 1.1 * np.nanmax(values))
+        style.title(ax, name, result.model)
+    return figure
+
+
+def reproduction(result: Reproduction) -> Figure:
+    numbers = result.blocks or {"R0": result.value}
+    figure, (ax,) = panels(1, 1.2 + 0.3 * len(numbers))
+    ax.plot(list(numbers.values()), style.rows_axis(ax, [symbol(name) for name in numbers]), "o", color=BLUE)
+    ax.axvline(1, color=RED, linestyle="--")
+    ax.set(xscale="log", xlabel="Reproduction number (dashed: 1)")
+    return figure
+
+
+def sweep(result: Sweep, *names: str) -> Figure:
+    outputs, (x_name, x), model = (
+        style.chosen(names, result.outputs),
+        next(iter(result.axes.items())),
+        result.model,
+    )
+    figure, axes = panels(len(outputs), 3.3)
+    for ax, output in zip(axes, outputs, strict=True):
+        values = result.values[:, result.outputs.index(output)]
+        ax.set_xlabel(labelled(model, x_name))
+        ax.locator_params(axis="x", nbins=4)
+        style.title(ax, output, model)
+        if np.isnan(values).all():
+            style.say(ax, "Undefined")
+        elif len(result.axes) == 1:
+            ax.plot(x, values, color=BLUE, linewidth=1.8)
+            ax.set_ylabel(labelled(model, output))
+            for k in (
+                np.flatnonzero(
+                    (result.r0[:-1] < 1) & (result.r0[1:] >= 1) | (result.r0[:-1] >= 1) & (result.r0[1:] < 1)
+                )
+                if result.r0 is not None
+                else ()
+            ):
+                assert result.r0 is not None
+                at = x[k] + (1 - result.r0[k]) / (result.r0[k + 1] - result.r0[k]) * (x[k + 1] - x[k])
+                ax.legend([ax.axvline(at, color=RED, linestyle="--")], ["$R_0 = 1$"])
+        else:
+            y_name, y = list(result.axes.items())[1]
+            ax.set_ylabel(labelled(model, y_name))
+            if np.nanmax(values) - np.nanmin(values) <= 1e-12 * np.nanmax(abs(values)):
+                style.say(ax, f"Constant at {np.nanmax(values):.4g}")
+                continue
+            figure.colorbar(
+                ax.contourf(x, y, values.reshape(len(x), -1).T, 12, cmap="cividis"),
+                ax=ax,
+                label=labelled(model, output),
+            )
+            if result.r0 is not None and (result.r0 < 1).any() and (result.r0 > 1).any():
+                line = ax.contour(x, y, result.r0.reshape(len(x), -1).T, [1], colors="white", linewidths=2)
+                for part in (line, *ax.clabel(line, fmt="$R_0 = %g$", colors="white")):
+                    part.set_path_effects([patheffects.withStroke(linewidth=3, foreground="black")])
+            if x[0] <= model.values[x_name] <= x[-1] and y[0] <= model.values[y_name] <= y[-1]:
+                ax.plot(
+                    model.values[x_name],
+                    model.values[y_name],
+                    "o",
+                    color="white",
+                    markeredgecolor="black",
+                    clip_on=False,
+                )
+    return figure
+
+
+def thresholds(result: Thresholds) -> Figure:
+    rows = result.table.assign(factor=result.table["threshold"] / result.table["value"]).query("0 < factor < inf")
+    rows = rows.sort_values("factor", key=lambda factor: abs(np.log(factor))).head(MOST_BARS)
+    figure, (ax,) = panels(1, 1.2 + 0.25 * max(len(rows), 2))
+    if rows.empty:
+        style.say(ax, "No parameter crosses the threshold")
+        return figure
+    positions = style.rows_axis(ax, [symbol(name) for name in rows["parameter"]])
+    ax.hlines(positions, 1, rows["factor"], color=GREY)
+    ax.plot(rows["factor"], positions, "o", color=BLUE)
+    ax.set(xscale="log", xlabel="Threshold, as a multiple of the present value")
+    return figure
+
+
+def equilibria(result: Equilibria, *names: str) -> Figure:
+    """The bifurcation diagram, or without a varied parameter the eigenvalues."""
+    points, model, varied = result.points, result.model, result.parameter
+    if varied is None:
+        figure, (ax,) = panels(1, 3.3)
+        lines = [
+            ax.plot(row.real, row.imag, "ox+s"[k % 4], color=style.line_style(k)["color"])[0]
+            for k, row in enumerate(result.eigenvalues)
+        ]
+        ax.axvline(0, color=GREY)
+        ax.set(xlabel="Real part (stable if all are negative)", ylabel="Imaginary part", title="Eigenvalues")
+        style.legend_below(figure, lines, list(points["kind"])) if lines else style.say(ax, "No equilibrium was found")
+        return figure
+    states = [name for name in model.states if name in points]
+    states = style.chosen(names, states if names else [name for name in states if name in model.infected] or states)
+    figure, axes = panels(len(states), 3.1)
+    looks = {"stable": (BLUE, BLUE), "unstable": (RED, "none"), "undecided": (GREY, "none")}
+    handles = {}
+    for ax, state in zip(axes, states, strict=True):
+        for verdict, rows in points.groupby("stability"):
+            edge, face = looks[str(verdict)]
+            (handles[str(verdict)],) = ax.plot(
+                rows[varied], rows[state], "o", markersize=3.5, color=edge, markerfacecolor=face
+            )
+        ax.set(xlabel=labelled(model, varied), ylabel=f"{labelled(model, state)} at equilibrium")
+        style.title(ax, state, model)
+    if handles:
+        style.legend_below(figure, list(handles.values()), list(handles))
+    return figure
+
+
+def control(result: OptimalControl, *names: str, kind: str | None = None) -> Figure:
+    """The schedules of the named strategies. `kind` may be "states", of the best strategy, or "plane"."""
+    require_known(kind or "controls", ("controls", "states", "plane"), "a kind of figure for optimal control")
+    model, time = result.model, style.time_label(result.model.time_unit)
+    if kind == "plane":
+        return _cost_effectiveness_plane(result)
+    if kind == "states":
+        states = style.chosen(names, model.states if names else model.infected or model.states, "a state")
+        figure, axes = panels(len(states), 2.8)
+        looks = {NONE: {"color": GREY, "linestyle": "--"}, result.best: style.line_style(0)}
+        for ax, state in zip(axes, states, strict=True):
+            for strategy, look in looks.items():
+                schedule = result.schedule(strategy)
+                ax.plot(schedule.iloc[:, 0], schedule[state], **look)
+            ax.set(xlabel=time, ylabel=labelled(model, state))
+            style.title(ax, state, model)
+        style.legend_below(figure, axes[0].lines, ["No control", "Optimal control"][: len(looks)])
+        return figure
+    strategies = style.chosen(names, result.strategies or [NONE], "a strategy that was solved")
+    figure, axes = panels(len(strategies), 3.2)
+    handles: dict[str, Line2D] = {}
+    for ax, strategy in zip(axes, strategies, strict=True):
+        schedule = result.schedule(strategy)
+        for k, name in enumerate(model.controls):
+            if name in strategy.split("+"):
+                (handles[name],) = ax.plot(
+                    schedule.iloc[:, 0], schedule[name], drawstyle="steps-post", **style.line_style(k)
+                )
+        ax.set(xlabel=time, ylabel="Optimal effort", title=style.plain(f"Strategy {strategy}"))
+    if handles:
+        style.legend_below(
+            figure,
+            list(handles.values()),
+            [f"{symbol(n)}  {style.plain(model.controls[n].description, 45, 1)}" for n in handles],
+        )
+    return figure
+
+
+def _cost_effectiveness_plane(result: OptimalControl) -> Figure:
+    table = result.to_frame()
+    figure, (ax,) = panels(1, 3.4)
+    effect = next((column for column in table if column.endswith("_averted")), None)
+    if effect is None:
+        style.say(ax, "The model has no outcome to avert")
+        return figure
+    frontier, beaten = table[table["dominance"] == ""].sort_values(effect), table[table["dominance"] != ""]
+    handles = ax.plot(frontier[effect], frontier["control_cost"], "o-", color=BLUE)
+    handles += ax.plot(beaten[effect], beaten["control_cost"], "x", color=GREY)
+    size = np.array([np.ptp(table[effect]), np.ptp(table["control_cost"])]) + 1e-300
+    groups: list[tuple[np.ndarray, list[str]]] = []
+    for name, point in zip(frontier["strategy"], frontier[[effect, "control_cost"]].to_numpy(), strict=True):
+        if groups and (abs(point - groups[-1][0]) < size * [0.3, 0.08]).all():
+            groups[-1][1].append(name)
+        else:
+            groups.append((point, [name]))
+    for point, members in groups:
+        right = point[0] > table[effect].min() + size[0] / 2
+        ax.annotate(
+            style.plain(", ".join(members), 28),
+            (point[0], point[1]),
+            (-6 if right else 6, 5),
+            textcoords="offset points",
+            ha="right" if right else "left",
+            fontsize=8.5,
+        )
+    ax.margins(0.08, 0.18)
+    ax.locator_params(axis="x", nbins=4)
+    ax.set(
+        xlabel=style.plain(effect.removesuffix("_averted") + " averted"),
+        ylabel="Cost of the controls",
+        title="Cost against effect",
+    )
+    style.legend_below(figure, handles, ["Efficient", "Dominated"])
+    return figure
+
+
+def control_bands(result: ControlUncertainty, *names: str) -> Figure:
+    """For the first strategy named, or else the best."""
+    nominal = result.nominal
+    strategy = style.chosen(names[:1] or [nominal.best], nominal.strategies, "a strategy that was solved")[0]
+    bands, schedule = result.bands[result.bands["strategy"] == strategy], nominal.schedule(strategy)
+    controls = strategy.split("+")
+    figure, axes = panels(len(controls), 2.9)
+    for ax, name in zip(axes, controls, strict=True):
+        rows = bands[bands["control"] == name]
+        handles = [ax.fill_between(rows["time"], rows["q025"], rows["q975"], color=style.PALE, linewidth=0)]
+        lines = ax.plot(rows["time"], rows["median"], color=BLUE) + ax.plot(
+            schedule.iloc[:, 0], schedule[name], "--", color=RED
+        )
+        ax.set(
+            xlabel=style.time_label(nominal.model.time_unit),
+            ylabel=symbol(name),
+            title=style.plain(nominal.model.controls[name].description or name, 38),
+        )
+    style.legend_below(figure, [*handles, *lines], ["95% of draws", "Median", "Nominal"])
+    return figure

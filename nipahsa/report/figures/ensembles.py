@@ -1,0 +1,125 @@
+"""Figures of ensembles, evidence and the value of information."""
+
+import numpy as np
+import seaborn as sns
+from matplotlib.figure import Figure
+
+from nipahsa.ensemble.evidence import EvidenceCheck
+from nipahsa.ensemble.information import ValueOfInformation
+from nipahsa.ensemble.result import Ensemble
+from nipahsa.errors import InputError, require_known
+from nipahsa.report.figures import style
+from nipahsa.report.figures.style import BLUE, GREY, MOST_BARS, PALE, RED, labelled, panels, plain, symbol
+from nipahsa.runs.evaluation import Runs
+
+
+def runs(result: Runs, *names: str) -> Figure:
+    outputs = style.chosen(names, result.outputs)
+    figure, axes = panels(len(outputs), 2.6)
+    for ax, output in zip(axes, outputs, strict=True):
+        values = result.values[:, result.outputs.index(output)]
+        values = values[~np.isnan(values)]
+        if len(values) and np.ptp(values) > 1e-10 * abs(values).max():
+            sns.histplot(values, bins=40, color=BLUE, ax=ax)
+            ax.set(xlabel=symbol(output), ylabel="Runs")
+        else:
+            style.say(ax, f"{symbol(output)} is {'constant' if len(values) else 'undefined'}")
+    return figure
+
+
+def ensemble(result: Ensemble, *names: str, kind: str | None = None) -> Figure:
+    """`kind` is "fans" of the trajectories, "outcomes" (their distributions), or "averted"."""
+    kind = kind or ("outcomes" if result.bands.empty or (names and names[0] in result.outputs) else "fans")
+    require_known(kind, ("fans", "outcomes", "averted"), "a kind of figure for an ensemble")
+    if kind == "fans":
+        return _fans(result, names)
+    outputs, scenarios = style.chosen(names, result.outputs), list(result.runs)[kind == "averted" :]
+    if not scenarios:
+        raise InputError("There is no scenario to compare with the baseline.")
+    figure, axes = panels(len(outputs), 1.35 + 0.32 * max(len(scenarios), 2))
+    for ax, output in zip(axes, outputs, strict=True):
+        table = result.values(output)
+        table = table.rsub(table.iloc[:, 0], axis=0)[scenarios] if kind == "averted" else table
+        low, lower, median, upper, high = table.quantile([0.025, 0.25, 0.5, 0.75, 0.975]).to_numpy()
+        positions = style.rows_axis(ax, [plain(name, 20) for name in scenarios])
+        ax.hlines(positions, low, high, color=BLUE, linewidth=1.2)
+        ax.barh(positions, upper - lower, 0.5, lower, color=PALE, edgecolor=BLUE, zorder=2)
+        ax.plot(median, positions, "o", color="black", markersize=4, zorder=3)
+        ax.use_sticky_edges = False
+        if kind == "averted" or (output.startswith("R0") and np.nanmax(high) > 0.5 and np.nanmin(low) < 2):
+            ax.axvline(0 if kind == "averted" else 1, color=RED, linestyle="--", linewidth=1)
+        if kind != "averted" and np.nanmin(low) > 0 and np.nanmax(high) > 200 * np.nanmin(low):
+            ax.set_xscale("log")
+        else:
+            ax.locator_params(axis="x", nbins=4)
+        ax.set_xlabel(
+            f"{labelled(result.model, output)}{' averted' * (kind == 'averted')}\n(median, 50% and 95% of draws)",
+            fontsize=9,
+        )
+        ax.set_title(symbol(output, 26))
+    return figure
+
+
+def _fans(result: Ensemble, names: tuple[str, ...]) -> Figure:
+    if result.bands.empty:
+        raise InputError("This ensemble followed no series, so it has no fan charts.")
+    series = style.chosen(names, result.bands["series"], "a series that this ensemble followed")
+    figure, axes = panels(len(series), 3.1 + 0.1 * len(result.runs))
+    for ax, name in zip(axes, series, strict=True):
+        own = result.bands[result.bands["series"] == name]
+        for k, (_, rows) in enumerate(own.groupby("scenario", sort=False)):
+            look = style.line_style(k)
+            for low, high in (("q025", "q975"), ("q25", "q75"))[: 2 if len(result.runs) < 3 else 1]:
+                ax.fill_between(rows["time"], rows[low], rows[high], color=look["color"], alpha=0.15, linewidth=0)
+            ax.plot(rows["time"], rows["median"], **look)
+        peaks = own.groupby("scenario")["q975"].max()
+        if peaks.max() > 300 * peaks.min() > 0:
+            ax.set(yscale="log", ylim=(peaks.min() / 300, peaks.max() * 2))
+        ax.set(
+            xlabel=style.time_label(result.model.time_unit),
+            ylabel=f"{labelled(result.model, name)}\nmedian, {'50% and ' * (len(result.runs) < 3)}95% of draws",
+        )
+        style.title(ax, name, result.model)
+    style.legend_below(figure, axes[0].lines, [plain(name, 24, 1) for name in result.runs])
+    return figure
+
+
+def evidence(result: EvidenceCheck) -> Figure:
+    """An axis for each quantity, in its own units."""
+    table = result.table
+    figure, (first,) = panels(1, 0.5 + 0.95 * len(table))
+    first.remove()
+    for k, row in enumerate(table.itertuples()):
+        ax = figure.add_subplot(len(table), 1, k + 1)
+        ends = np.array([row.implied_low, row.implied_high, row.implied, row.observed_low, row.observed_high])
+        ends = ends[np.isfinite(ends)]
+        observed = ax.axvspan(
+            *np.clip([row.observed_low, row.observed_high], ends.min(), ends.max()),
+            facecolor="#F3C9A6",
+            linewidth=1,
+            edgecolor=RED,
+        )
+        implied = ax.plot([row.implied_low, row.implied_high], [0, 0], color=BLUE, linewidth=2) + ax.plot(
+            row.implied, 0, "o", color=BLUE
+        )
+        if ends.min() > 0 and ends.max() > 50 * ends.min():
+            ax.set_xscale("log")
+        ax.set_yticks([])
+        ax.set_title(plain(f"{row.evidence} ({row.unit})" if row.unit else str(row.evidence)), fontsize=9.5)
+    style.legend_below(figure, [observed, tuple(implied)], ["Observed", "Implied, 95%"])
+    return figure
+
+
+def information(result: ValueOfInformation) -> Figure:
+    rows = result.table.head(MOST_BARS)
+    figure, (ax,) = panels(1, 1.4 + 0.25 * len(rows))
+    positions = style.rows_axis(ax, [symbol(name) for name in rows["parameter"]])
+    ax.barh(
+        positions,
+        rows["value"],
+        0.7,
+        color=[GREY, *[BLUE] * (len(rows) - 1)],
+        xerr=1.96 * rows["standard_error"],
+    )
+    ax.set(xlabel=f"Expected gain (95% interval), in\n{plain(result.output, 30)}", title="Value of knowing")
+    return figure

@@ -1,0 +1,229 @@
+"""The sections of a report on the model and its behaviour at the nominal values."""
+
+import numpy as np
+import pandas as pd
+
+from nipahsa.control.pontryagin import optimality_system
+from nipahsa.control.strategies import optimal_control
+from nipahsa.ensemble.evidence import check_evidence
+from nipahsa.errors import listing
+from nipahsa.model.scope import written
+from nipahsa.model.symbolic import printed
+from nipahsa.model.symbols import latex_name
+from nipahsa.report import findings, model_tables
+from nipahsa.report.findings import number
+from nipahsa.report.page import Section
+from nipahsa.report.study import Study
+from nipahsa.runs.evaluation import evaluate
+from nipahsa.runs.sampling import sample
+from nipahsa.runs.simulation import simulate
+from nipahsa.sensitivity.thresholds import sweep, thresholds
+from nipahsa.theory.reproduction import r0
+
+_MOST_EQUATIONS, _MOST_STATES = 40, 12
+
+
+def model(study: Study, section: Section) -> None:
+    m = study.model
+    section.text(m.citation, f"The horizon is {m.horizon:g}{f' (time unit: {m.time_unit})' if m.time_unit else ''}.")
+    section.items(m.notes)
+    lines = [(rf"\frac{{d{latex_name(name)}}}{{dt}} =", m.spec["equations"][name]) for name in m.states]
+    lines += [(f"{latex_name(name)} =", formula) for name, formula in m.spec.get("definitions", {}).items()]
+    changes = [
+        (rf"{latex_name(name)} \leftarrow", formula)
+        for change in m.spec.get("changes", [])
+        for name, formula in change.items()
+    ]
+    section.equations(
+        f"{left} {printed(written(formula, left)).latex}" for left, formula in [*lines[:_MOST_EQUATIONS], *changes]
+    )
+    if len(lines) > _MOST_EQUATIONS:
+        section.text(
+            f"The first {_MOST_EQUATIONS} of {len(lines)} equations and definitions are shown. All are in "
+            "manifest.json."
+        )
+    section.items(
+        f"At t = {event['at']}: {'; '.join(f'{k} becomes {v}' for k, v in event['set'].items())}."
+        for event in m.spec.get("events", {}).values()
+    )
+    section.items(
+        f"The control {name} is {c.value:g} unless a scenario sets it{f' ({c.description})' if c.description else ''}."
+        for name, c in m.controls.items()
+    )
+    section.table(
+        "parameters",
+        model_tables.parameters(m),
+        "Parameters. A value or range without a source counts as assumed.",
+    )
+    section.table("states", model_tables.states(m), "States.")
+    section.table("outputs", model_tables.outputs(m), "Outputs.")
+    if not m.uncertain:
+        section.warnings.append(
+            "No parameter has a range, so nothing was sampled. Give distributions, or use --spread 0.25."
+        )
+    elif ranges := sum(m.parameters[name].range_assumed for name in m.uncertain):
+        values = sum(m.parameters[name].value_assumed for name in m.uncertain)
+        section.findings.append(
+            f"Of the {len(m.uncertain)} uncertain parameters, {ranges} have an assumed range and {values} an assumed "
+            "value. "
+            "Every interval and ranking here rests on those assumptions."
+        )
+
+
+def evidence(study: Study, section: Section) -> None:
+    s = study.settings
+    result = check_evidence(study.model, n=s.n, seed=s.seed, rtol=s.rtol, n_jobs=study.n_jobs)
+    section.text("What the parameters imply, beside what was measured in the field, in the same units.")
+    section.figures(
+        "evidence",
+        result,
+        [None],
+        "Implied values at the nominal parameters and across draws, against the observed intervals.",
+    )
+    section.table("evidence", result.to_frame(), "Implied and observed values.")
+    section.items(result.warnings, "warnings")
+    section.items(result.notes, "notes")
+    section.findings += findings.evidence(result.table)
+
+
+def reproduction(study: Study, section: Section) -> None:
+    m, result = study.model, r0(study.model)
+    section.equations(
+        f"{latex_name(name)} = {formula.latex}" for name, formula in result.formulas.items() if name.startswith("R0")
+    )
+    section.table("r0", result.to_frame(), "Reproduction numbers, and the disease-free state (starred).")
+    for name, matrix, meaning in (("F", result.F, "new infections"), ("V", result.V, "other transitions")):
+        section.table(
+            f"r0_{name}",
+            matrix.rename_axis("into / from").reset_index(),
+            f"{name}: rates of {meaning} at the disease-free state.",
+            folded=True,
+        )
+    section.remarks(result)
+    study.methods.append(
+        (
+            "R0 was computed as the spectral radius of the next-generation matrix",
+            ("van den Driessche and Watmough 2002",),
+        )
+    )
+    if np.isnan(result.value):
+        return
+    sentence = f"R0 is {number(result.value)} at the nominal values"
+    if m.uncertain:
+        draws = evaluate(
+            m,
+            sample(m, "prcc", n=study.settings.n, seed=study.settings.seed),
+            outputs="R0",
+            n_jobs=study.n_jobs,
+        ).to_frame()["R0"]
+        low, high = draws.quantile([0.025, 0.975])
+        lacking = (
+            f", leaving out {draws.isna().mean():.1%} of draws in which it is undefined" if draws.isna().any() else ""
+        )
+        sentence += (
+            f" (95% of draws: {number(low)} to {number(high)}), and is above 1 in "
+            f"{(draws.dropna() > 1).mean() * 100:.3g}% of draws{lacking}"
+        )
+    section.findings.append(sentence + ".")
+    if result.blocks:
+        parts = (
+            f"{number(value)} for {listing(result.block_states[name], 4)}" for name, value in result.blocks.items()
+        )
+        section.findings[-1] += f" It is the largest of the separate cycles' numbers: {listing(parts, 6)}."
+
+
+def trajectories(study: Study, section: Section) -> None:
+    m, result = study.model, simulate(study.model, rtol=study.settings.rtol)
+    shown = list(m.states) if len(m.states) <= _MOST_STATES else study.series[:_MOST_STATES]
+    part = "" if len(shown) == len(m.states) else f" {len(shown)} of {len(m.states)} states are shown."
+    section.figures("trajectory", result, shown, f"The states at the nominal parameter values.{part}")
+    section.table(
+        "nominal_outputs",
+        pd.DataFrame({"output": list(study.nominal), "value": list(study.nominal.values())}),
+        "Outputs at the nominal values.",
+    )
+    section.tables["trajectory"] = result.to_frame()
+    section.remarks(result)
+
+
+def surfaces(study: Study, section: Section) -> None:
+    m, result = study.model, thresholds(study.model)
+    rows = (
+        study.ranking("local").main_rows()
+        if "R0" in study.outputs
+        else pd.DataFrame(columns=["output", "parameter", "estimate"])
+    )
+    strong = rows[(rows["output"] == "R0") & (rows["estimate"].abs() > 0) & rows["parameter"].isin(list(m.uncertain))]
+    # One parameter that raises R0 and one that lowers it say more than two that multiply.
+    pair = list(
+        dict.fromkeys(
+            [
+                *strong[strong["estimate"] > 0]["parameter"][:1],
+                *strong[strong["estimate"] < 0]["parameter"][:1],
+                *strong["parameter"],
+            ]
+        )
+    )[:2]
+    if pair:
+        surface = sweep(m, pair, n_jobs=study.n_jobs)
+        dot = " The dot marks the nominal values." if len(pair) == 2 else ""
+        section.figures("r0_surface", surface, [None], f"R0 over the ranges of {listing(pair)}.{dot}")
+        section.tables["r0_surface"] = surface.to_frame()
+        section.remarks(surface)
+    crossing = result.table.dropna(subset="threshold")
+    section.table("thresholds", crossing, "The value of each parameter or constant control at which R0 crosses 1.")
+    if others := list(result.table["parameter"][result.table["threshold"].isna()]):
+        section.text(f"R0 does not cross 1 for any value tried of {listing(others, 30)}.")
+    section.tables["thresholds"] = result.to_frame()
+    section.items(result.notes, "notes")
+
+
+def control(study: Study, section: Section) -> None:
+    m = study.model
+    result = optimal_control(m, "all" if len(m.controls) <= 4 else None)
+    section.text("Each strategy is a set of controls, scheduled over time to minimise the objective J.")
+    section.equations(
+        [
+            rf"J = \int_0^{{{m.horizon:g}}} \left({printed(written(m.spec['objective'].get('running', 0), '')).latex}\right) dt"
+            + (
+                rf" + \left({printed(written(terminal, '')).latex}\right)_{{t = {m.horizon:g}}}"
+                if (terminal := m.spec["objective"].get("terminal"))
+                else ""
+            )
+        ]
+    )
+    section.table("strategies", result.to_frame(), "Strategies, with their cost-effectiveness.")
+    section.figures("control", result, [result.best], "The optimal schedule of the strategy with the lowest J.")
+    section.figures(
+        "controlled",
+        result,
+        study.series[:3],
+        "States with that schedule and without control.",
+        kind="states",
+    )
+    if len(result.strategies) > 1:
+        section.figures(
+            "cost_effectiveness",
+            result,
+            [None],
+            "A strategy is dominated if another, or a mix of two, averts more for less.",
+            kind="plane",
+        )
+    section.table("cost_elasticities", result.elasticities(), "Elasticities of the least cost.", folded=True)
+    section.tables["optimal_schedule"] = result.schedule()
+    section.table(
+        "optimality_system",
+        optimality_system(m).to_frame()[["kind", "text"]],
+        "The Hamiltonian, adjoint system and control law.",
+        folded=True,
+    )
+    section.remarks(result)
+    section.findings += findings.best_strategy(result)
+    study.methods.append(
+        (
+            "Optimal controls were found by L-BFGS-B on piecewise constant schedules, with gradients from the adjoint "
+            "system "
+            "of Pontryagin's principle, and the time grid was refined until the cost settled",
+            ("Lenhart and Workman 2007",),
+        )
+    )

@@ -1,0 +1,121 @@
+"""The parts that a report is made of, and the page that shows them."""
+
+import base64
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+from xml.etree import ElementTree
+
+import jinja2
+import pandas as pd
+from latex2mathml.converter import convert_to_element
+from markupsafe import Markup
+
+from nipahsa.report import exports
+from nipahsa.report.figures import draw, style
+from nipahsa.result import Result
+
+_MOST_ROWS = 300
+
+
+@dataclass
+class Section:
+    """`blocks` are pairs of a kind and its content, in the order of the page. `files` are the figures."""
+
+    key: str
+    title: str
+    formats: Sequence[str]
+    blocks: list[tuple[str, Any]] = field(default_factory=list)
+    findings: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    files: dict[str, bytes] = field(default_factory=dict)
+
+    def text(self, *paragraphs: str) -> None:
+        self.blocks += [("text", paragraph) for paragraph in paragraphs if paragraph]
+
+    def heading(self, text: str) -> None:
+        self.blocks.append(("heading", text))
+
+    def items(self, texts: Iterable[str], kind: str = "list") -> None:
+        if listed := list(texts):
+            self.blocks.append((kind, listed))
+
+    def remarks(self, result: Result) -> None:
+        self.failures += result.failures
+        self.warnings += result.warnings
+        for kind in ("failures", "warnings", "notes"):
+            self.items(getattr(result, kind), kind)
+
+    def equations(self, latex: Iterable[str]) -> None:
+        self.items(map(_mathml, latex), "equations")
+
+    def table(self, name: str, table: pd.DataFrame, caption: str, folded: bool = False) -> None:
+        """Shown here, and exported whole under `name`."""
+        if table.empty:
+            return
+        self.tables[name] = table
+        shown = table.head(_MOST_ROWS)
+        shown = shown.loc[
+            :, [bool((column.notna() & (column.astype(object) != "")).any()) for _, column in shown.items()]
+        ]
+        numeric = exports.numeric_columns(shown)
+        rows = [
+            list(zip(map(exports.short, row), numeric, strict=True)) for row in shown.itertuples(index=False, name=None)
+        ]
+        head = [
+            (str(column).replace("_", " ") if str(column).islower() else str(column), number)
+            for column, number in zip(shown.columns, numeric, strict=True)
+        ]
+        cut = f" The first {_MOST_ROWS} of {len(table):,} rows are shown." if len(table) > _MOST_ROWS else ""
+        self.blocks.append(
+            (
+                "table",
+                {
+                    "name": name,
+                    "caption": caption + cut,
+                    "head": head,
+                    "rows": rows,
+                    "folded": folded or len(table) > 40,
+                },
+            )
+        )
+
+    def figures(
+        self, stem: str, result: Result, names: Sequence[str | None], caption: str, kind: str | None = None
+    ) -> None:
+        """A separate figure for each name, so that the page can lay them out to suit the screen."""
+        images = []
+        for name in names:
+            figure = draw(result, *([] if name is None else [name]), kind=kind)
+            path = f"figures/{stem}" + ("" if name is None else "-" + re.sub(r"[^A-Za-z0-9_]+", "-", name)[:40])
+            while any(other.lower().startswith(f"{path.lower()}.") for other in self.files):  # some disks ignore case
+                path += "_"
+            png = style.rendered(figure, "png")
+            self.files |= {
+                f"{path}.{extension}": png if extension == "png" else style.rendered(figure, extension)
+                for extension in self.formats
+            }
+            images.append({"data": base64.b64encode(png).decode(), "alt": f"{name}: {caption}" if name else caption})
+        if images:
+            self.blocks.append(("figures", {"images": images, "caption": caption}))
+
+
+def _mathml(latex: str) -> Markup:
+    """The LaTeX comes from our own printer, and holds no text of the user's but checked names."""
+    element = convert_to_element(latex.replace(r"\_", "＿"), display="block")
+    for node in element.iter():
+        if node.text:
+            node.text = re.sub(r"&#x([0-9A-Fa-f]+);", lambda code: chr(int(code[1], 16)), node.text).replace("＿", "_")
+    del element.attrib["xmlns"]
+    return Markup(ElementTree.tostring(element, encoding="unicode"))
+
+
+def render(**context: Any) -> str:
+    loader = jinja2.PackageLoader("nipahsa.report", "templates")
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+    )
+    return exports.printable(environment.get_template("report.html").render(**context))

@@ -1,0 +1,31 @@
+"""The works that a report's methods paragraph can cite."""
+
+REFERENCES = {
+    "Campolongo et al. 2007": (
+        "An effective screening design for sensitivity analysis of large models. Environ. Model. Softw. 22, 1509-1518."
+    ),
+    "Dormand and Prince 1980": "A family of embedded Runge-Kutta formulae. J. Comput. Appl. Math. 6, 19-26.",
+    "Hairer and Wanner 1996": "Solving Ordinary Differential Equations II, 2nd edition. Springer.",
+    "Herman and Usher 2017": (
+        "SALib: an open-source Python library for sensitivity analysis. J. Open Source Softw. 2(9), 97."
+    ),
+    "Jansen 1999": "Analysis of variance designs for model output. Comput. Phys. Commun. 117, 35-43.",
+    "Lamboni et al. 2011": (
+        "Multivariate sensitivity analysis to measure global contribution of input factors in dynamic models. Reliab. "
+        "Eng. Syst. Saf. 96, 450-459."
+    ),
+    "Lenhart and Workman 2007": "Optimal Control Applied to Biological Models. Chapman and Hall/CRC.",
+    "Marino et al. 2008": (
+        "A methodology for performing global uncertainty and sensitivity analysis in systems biology. J. Theor. Biol. "
+        "254, 178-196."
+    ),
+    "Morris 1991": "Factorial sampling plans for preliminary computational experiments. Technometrics 33, 161-174.",
+    "Saltelli et al. 2010": (
+        "Variance based sensitivity analysis of model output. Design and estimator for the total sensitivity index. "
+        "Comput. Phys. Commun. 181, 259-270."
+    ),
+    "van den Driessche and Watmough 2002": (
+        "Reproduction numbers and sub-threshold endemic equilibria for compartmental models of disease transmission. "
+        "Math. Biosci. 180, 29-48."
+    ),
+}

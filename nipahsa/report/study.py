@@ -1,0 +1,88 @@
+"""The analyses behind a report. Each is computed once, when a section first asks for it."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from nipahsa.engine.solve import RTOL
+from nipahsa.ensemble.result import Ensemble
+from nipahsa.ensemble.run import run_ensemble
+from nipahsa.model.model import Model
+from nipahsa.runs.plan import Plan, chosen_outputs
+from nipahsa.sensitivity.analysis import Ranking
+from nipahsa.sensitivity.rank import Options, rank
+
+
+@dataclass
+class Settings:
+    """What decides a report's numbers, and so goes into its manifest."""
+
+    sections: list[str] = field(default_factory=list)
+    outputs: list[str] = field(default_factory=list)
+    n: int = 4096
+    seed: int = 0
+    rtol: float = RTOL
+    constrain: bool = False
+    drop_failed: bool = False
+    figure_formats: list[str] = field(default_factory=lambda: ["png"])
+
+
+class Study:
+    def __init__(self, model: Model, settings: Settings, n_jobs: int | None, folder: Path) -> None:
+        self.model, self.settings, self.n_jobs, self.folder = model, settings, n_jobs, folder
+        self.outputs = list(chosen_outputs(model, settings.outputs))
+        self._rankings: dict[str, Ranking] = {}
+        linked = any(set(pair) <= set(model.uncertain) for pair in model.correlations)
+        self.main_method = "prcc" if linked else "sobol"
+        self.series = list(model.infected or model.states)
+        # The clauses of the methods paragraph, with the keys of the works that each cites.
+        self.methods: list[tuple[str, tuple[str, ...]]] = []
+
+    def options(self) -> Options:
+        settings = self.settings
+        return {
+            "outputs": self.outputs,
+            "seed": settings.seed,
+            "rtol": settings.rtol,
+            "drop_failed": settings.drop_failed,
+            "n_jobs": self.n_jobs,
+        }
+
+    def ranking(self, method: str) -> Ranking:
+        if method not in self._rankings:
+            main: Options = {"n": self.settings.n, "out": self.folder} if method == self.main_method else {}
+            self._rankings[method] = rank(self.model, method, **self.options() | main)
+        return self._rankings[method]
+
+    @cached_property
+    def nominal(self) -> dict[str, float]:
+        return dict(
+            zip(
+                self.outputs,
+                Plan(self.model, self.outputs, rtol=self.settings.rtol)({}, 1).values[0],
+                strict=True,
+            )
+        )
+
+    @cached_property
+    def ensemble(self) -> Ensemble:
+        s = self.settings
+        return run_ensemble(
+            self.model,
+            outputs=self.outputs,
+            n=s.n,
+            seed=s.seed,
+            constrain=s.constrain,
+            series=self.series[:4],
+            rtol=s.rtol,
+            n_jobs=self.n_jobs,
+        )
+
+    def leading_outputs(self, ranking: Ranking, most: int) -> list[str]:
+        """Those that have indices. R0's blocks come last, so they are the first to be left out."""
+        defined = ranking.main_rows().dropna(subset="estimate")
+        defined = defined[defined["estimate"].abs().groupby(defined["output"]).transform("max") > 0]
+        names = list(dict.fromkeys(defined["output"]))
+        return [names[k] for k in np.argsort([name.startswith("R0_") for name in names], kind="stable")][:most]

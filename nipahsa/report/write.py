@@ -1,0 +1,234 @@
+"""The report: runs each section that applies, and writes the page with its exports and manifest."""
+
+import json
+import os
+import platform
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from importlib import metadata
+from pathlib import Path
+
+import pandas as pd
+
+import nipahsa
+from nipahsa import limits, progress
+from nipahsa.engine.solve import RTOL
+from nipahsa.errors import InputError, NipahsaError, require_known, warn
+from nipahsa.model.files import parse_toml
+from nipahsa.model.model import Model
+from nipahsa.model.parameters import sampling_doubts
+from nipahsa.report import exports, model_sections, page, sampling_sections
+from nipahsa.report.output_folder import OutputFolder
+from nipahsa.report.page import Section
+from nipahsa.report.references import REFERENCES
+from nipahsa.report.study import Settings, Study
+from nipahsa.result import Result
+from nipahsa.runs.folder import FORMAT, read_record
+from nipahsa.runs.plan import Outputs, checked_rtol
+
+# Each section's title, what it needs of the model, and what fills it.
+SECTIONS: dict[str, tuple[str, str, Callable[[Study, Section], None]]] = {
+    "model": ("The model", "states", model_sections.model),
+    "evidence": ("Field evidence", "evidence", model_sections.evidence),
+    "r0": ("Reproduction number", "infected", model_sections.reproduction),
+    "trajectories": ("Trajectories", "states", model_sections.trajectories),
+    "elasticities": ("Elasticities", "parameters", sampling_sections.elasticities),
+    "ranking": ("Global ranking", "uncertain", sampling_sections.ranking),
+    "other_methods": ("Other methods", "uncertain", sampling_sections.other_methods),
+    "ranges": ("Other ranges", "uncertain", sampling_sections.ranges),
+    "over_time": ("Indices over time", "uncertain", sampling_sections.over_time),
+    "thresholds": ("Thresholds of R0", "infected", model_sections.surfaces),
+    "ensemble": ("Scenario ensemble", "uncertain", sampling_sections.ensemble),
+    "control": ("Control strategies", "objective", model_sections.control),
+    "diagnostics": ("Diagnostics", "uncertain", sampling_sections.diagnostics),
+}
+_FINDINGS_ORDER = ("r0", "ranking", "elasticities", "ranges", "ensemble", "control", "evidence", "model")
+_PACKAGES = ("numpy", "scipy", "pandas", "SALib", "sympy", "numba", "llvmlite")
+_LATEX_ROWS, _WORKBOOK_ROWS = 1000, 20_000
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Report(Result):
+    """`path` is the page. `tables` are those exported beside it."""
+
+    path: Path
+    findings: list[str]
+    tables: dict[str, pd.DataFrame]
+
+    def to_frame(self) -> pd.DataFrame:
+        return pd.DataFrame({"finding": self.findings})
+
+    def __repr__(self) -> str:
+        return "\n".join([*self.findings, *self._remarks(), str(self.path)])
+
+
+def write_report(
+    model: Model,
+    out: str | os.PathLike,
+    *,
+    sections: Sequence[str] = (),
+    outputs: Outputs = None,
+    n: int = 4096,
+    seed: int = 0,
+    rtol: float = RTOL,
+    constrain: bool = False,
+    drop_failed: bool = False,
+    figure_formats: Sequence[str] = ("png",),
+    overwrite: bool = False,
+    n_jobs: int | None = None,
+) -> Report:
+    """Write `out`/report.html with its tables, figures and manifest. By default it has every section that applies.
+
+    A section that fails says so in the page and in the result's `failures`, and the others are kept.
+    """
+
+    def listed(names: Outputs) -> list[str]:
+        return [names] if isinstance(names, str) else list(names or ())
+
+    n, seed = limits.whole_number(n, "n", 16), limits.whole_number(seed, "The seed", 0)
+    settings = Settings(
+        listed(sections),
+        listed(outputs),
+        n,
+        seed,
+        checked_rtol(rtol),
+        constrain,
+        drop_failed,
+        listed(figure_formats) or ["png"],
+    )
+    for key in settings.sections:
+        require_known(key, SECTIONS, "a section of the report")
+        if not getattr(model, needs := SECTIONS[key][1]):
+            lacking = "uncertain parameters" if needs == "uncertain" else f"[{needs}] table"
+            raise InputError(f'The section "{key}" does not apply, since {model.name} has no {lacking}.')
+    for extension in settings.figure_formats:
+        require_known(extension, ("png", "svg", "pdf"), "a format for figures")
+    if constrain and not model.evidence:
+        raise InputError(f"{model.name} has no [evidence] entries to constrain the draws with.")
+    limits.check(n * (len(model.uncertain) + 2), limits.RUNS, "The study has too many runs")
+    study = Study(model, settings, n_jobs, Path(out))
+    subject = json.dumps([model.to_toml(), asdict(settings) | {"figure_formats": None}])
+    folder = OutputFolder(out, subject, overwrite, ["report.html", "manifest.json", "tables.xlsx"])
+
+    keys = [
+        key
+        for key, (_, needs, _) in SECTIONS.items()
+        if getattr(model, needs) and key in (settings.sections or SECTIONS)
+    ]
+    parts = {}
+    with progress.task("Writing the report", len(keys)) as advance:
+        for key in keys:
+            parts[key] = _filled(study, key)
+            advance(1)
+    tables = {name: table for section in parts.values() for name, table in section.tables.items()}
+    result = Report(
+        path=folder.path / "report.html",
+        findings=[text for key in _FINDINGS_ORDER if key in parts for text in parts[key].findings],
+        tables=tables,
+        warnings=_collected(parts, "warnings") + sampling_doubts(model.parameters),
+        failures=_collected(parts, "failures"),
+    )
+    html = page.render(
+        model=model,
+        sections=[*parts.values(), _methods(study)],
+        findings=result.findings,
+        warnings=result.warnings,
+        failures=result.failures,
+        version=nipahsa.__version__,
+        seed=seed,
+    )
+    files = {name: data for section in parts.values() for name, data in section.files.items()}
+    files |= {f"{name}.csv": exports.to_csv(table).encode() for name, table in tables.items()}
+    files |= {
+        f"latex/{name}.tex": exports.to_latex(table).encode()
+        for name, table in tables.items()
+        if len(table) <= _LATEX_ROWS
+    }
+    if small := {name: table for name, table in tables.items() if len(table) <= _WORKBOOK_ROWS}:
+        files["tables.xlsx"] = exports.to_workbook(small)
+    manifest = {
+        "format": FORMAT,
+        "model": model.to_toml(),
+        "options": asdict(settings),
+        "versions": _versions(),
+    }
+    folder.write(files | {"manifest.json": json.dumps(manifest, indent=1).encode(), "report.html": html.encode()})
+    return result
+
+
+def _filled(study: Study, key: str) -> Section:
+    title, _, fill = SECTIONS[key]
+    section = Section(key, title, study.settings.figure_formats)
+    try:
+        fill(study, section)
+    except Exception as error:  # whatever went wrong here, the other sections are still worth having
+        cause = str(error) if isinstance(error, NipahsaError) else f"{type(error).__name__}: {error}"
+        section.remarks(Result(failures=[f"This section failed. {cause}"]))
+    return section
+
+
+def _collected(parts: dict[str, Section], kind: str) -> list[str]:
+    """Each remark once, under the first section that made it."""
+    first: dict[str, str] = {}
+    for section in parts.values():
+        for text in getattr(section, kind):
+            first.setdefault(text, section.title)
+    return [f"{title}: {text}" for text, title in first.items()]
+
+
+def _versions() -> dict[str, str]:
+    return {
+        "nipahsa": nipahsa.__version__,
+        "python": platform.python_version(),
+        **{name: metadata.version(name) for name in _PACKAGES},
+    }
+
+
+def _methods(study: Study) -> Section:
+    model, section = study.model, Section("methods", "Methods", ())
+    solver = (
+        f"The model was analysed with nipahsa {nipahsa.__version__} (seed {study.settings.seed}). Its equations were "
+        "solved "
+        f"over a horizon of {model.horizon:g} by an adaptive Runge-Kutta method at a relative tolerance of "
+        f"{study.settings.rtol:g}, with a Rosenbrock method for any stiff run"
+    )
+    clauses: list[tuple[str, tuple[str, ...]]] = [(solver, ("Dormand and Prince 1980", "Hairer and Wanner 1996"))]
+    if model.uncertain:
+        linked = "with the stated rank correlations" if study.main_method != "sobol" else "independently"
+        clauses.append(
+            (
+                f"{len(model.uncertain)} parameters were drawn {linked} from the distributions in the table of "
+                "parameters",
+                (),
+            )
+        )
+    clauses += study.methods
+    section.text(" ".join(f"{text} ({'; '.join(works)})." if works else f"{text}." for text, works in clauses))
+    section.heading("References")
+    cited = sorted({work for _, works in clauses for work in works}, key=str.lower)
+    section.items(
+        [*(f"{work}. {REFERENCES[work]}" for work in cited), *([model.citation] if model.citation else [])],
+        "references",
+    )
+    return section
+
+
+def repeat_report(
+    manifest: str | os.PathLike, out: str | os.PathLike, *, overwrite: bool = False, n_jobs: int | None = None
+) -> Report:
+    """Compute a report again from its manifest.json, which holds the whole model."""
+    path = Path(manifest, "manifest.json") if os.path.isdir(manifest) else Path(manifest)
+    record = read_record(path, ("model", "options", "versions"))
+    try:
+        model = Model(parse_toml(record["model"], str(path)), str(path))
+        options = asdict(Settings(**record["options"]))
+        changed = [
+            f"{name} {record['versions'].get(name)} (now {now})"
+            for name, now in _versions().items()
+            if record["versions"].get(name) != now
+        ]
+    except (TypeError, AttributeError):
+        raise InputError(f"{path} is damaged: its model or options are not as nipahsa writes them.") from None
+    if changed:
+        warn(f"The report was made with {', '.join(changed)}, so the numbers may differ a little.")
+    return write_report(model, out, overwrite=overwrite, n_jobs=n_jobs, **options)

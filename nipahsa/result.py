@@ -1,0 +1,47 @@
+"""What every result offers: a table, a figure, and what must be said beside them."""
+
+from __future__ import annotations
+
+import html
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Result:
+    """`notes` say how to read the numbers, `warnings` why to doubt them, `failures` what is missing."""
+
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The result as one tidy table. An undefined number is NaN."""
+        raise NotImplementedError
+
+    def plot(self, *names: str, kind: str | None = None) -> Figure:
+        """The customary figure, for the named outputs or series, or else for all.
+
+        Rankings, ensembles and optimal controls have several kinds, which docs/python.md lists.
+        """
+        # Late, so that computing never pays for importing the plotting libraries.
+        from nipahsa.report.figures import draw
+
+        return draw(self, *names, kind=kind, on_screen=True)
+
+    def _remarks(self) -> list[str]:
+        kinds = {"Failed": self.failures, "Warning": self.warnings, "Note": self.notes}
+        return [f"{kind}: {text}" for kind, texts in kinds.items() for text in texts]
+
+    def __repr__(self) -> str:
+        table = self.to_frame().to_string(index=False, max_rows=60, na_rep="", float_format="{:.5g}".format)
+        return "\n".join([table, *self._remarks()])
+
+    def _repr_html_(self) -> str:
+        table = self.to_frame().to_html(index=False, max_rows=60, na_rep="", float_format="{:.5g}".format)
+        return table + "".join(f"<p>{html.escape(text)}</p>" for text in self._remarks())

@@ -1,0 +1,96 @@
+"""Chunks of a design over joblib: threads, processes or a Dask cluster.
+
+Chunks depend only on the job, and every run only on its own inputs, so no number depends on who computed it.
+"""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import joblib
+
+from nipahsa import limits, progress
+from nipahsa.engine.solve import cancelled
+from nipahsa.runs.design import Design
+from nipahsa.runs.store import Arrays, Store, chunk_name
+
+T = TypeVar("T")
+
+
+@dataclass
+class _Task:
+    """A call with its data inside, since Dask would scatter large arguments and lose them with a worker."""
+
+    function: Callable[[Any], Any]
+    item: Any
+    stop: threading.Event = field(default_factory=threading.Event)
+
+    def __call__(self) -> Any:
+        token = cancelled.set(self.stop)
+        try:
+            return self.function(self.item)
+        finally:
+            cancelled.reset(token)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Task, (self.function, self.item)
+
+
+def in_parallel(
+    function: Callable[[Any], T], items: Iterable[Any], n_jobs: int | None, prefer: str = "threads"
+) -> Iterator[T]:
+    """Results in order. Unless `n_jobs` or the caller's `joblib.parallel_config` says otherwise, all cores work."""
+    if n_jobs is None:
+        n_jobs = joblib.parallel.get_active_backend()[1] or -1
+    elif n_jobs != -1:
+        n_jobs = limits.whole_number(n_jobs, "The number of jobs", 1)
+    stop = threading.Event()
+    parallel = joblib.Parallel(n_jobs, prefer=prefer, return_as="generator", batch_size=1)
+    try:
+        yield from parallel(joblib.delayed(_Task(function, item, stop))() for item in items)
+    finally:
+        stop.set()
+
+
+def over_chunks(
+    function: Callable[[Design], Arrays],
+    design: Design,
+    runs_per_chunk: int,
+    *,
+    first_row: int = 0,
+    n_jobs: int | None = None,
+    prefer: str = "threads",
+    store: Store | None = None,
+) -> Iterator[Arrays]:
+    """`function` of each part of the design in order, taken from `store` where it is there, and else saved to it."""
+    step = 1 << max(runs_per_chunk // design.runs_per_row, 1).bit_length() - 1
+    saved = store.chunks() if store else {}
+    spans, start, rows = [], first_row, len(design.base)
+    while start < rows:
+        spans.append((start, saved.get(start) or min((start // step + 1) * step, rows)))
+        start = spans[-1][1]
+
+    def part(start: int, stop: int) -> Design:
+        return replace(design, base=design.base[start:stop])
+
+    missing = [span for span in spans if span[0] not in saved]
+    if len(missing) < 2 and prefer == "threads" and n_jobs in (None, -1):
+        n_jobs = joblib.parallel.get_active_backend()[1] or 1
+    computed = in_parallel(function, (part(*span) for span in missing), n_jobs, prefer)
+    with progress.task("Running the model", (rows - first_row) * design.runs_per_row) as advance:
+        for start, stop in spans:
+            if store and start in saved:
+                whole = stop <= rows
+                arrays = store.load(chunk_name(start, stop)) if whole else None
+                if arrays is None:
+                    arrays = function(part(start, stop))
+                    if whole:
+                        store.save(chunk_name(start, stop), arrays)
+            else:
+                arrays = next(computed)
+                if store:
+                    store.save(chunk_name(start, stop), arrays)
+            advance((min(stop, rows) - start) * design.runs_per_row)
+            yield arrays
+    next(computed, None)  # lets joblib finish

@@ -1,0 +1,141 @@
+"""Samples that remember how they were made."""
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from nipahsa import limits
+from nipahsa.errors import InputError
+from nipahsa.model.graph import Array
+from nipahsa.model.tables import numeric_table
+from nipahsa.runs.folder import FORMAT, read_record, write_new
+
+Samples: TypeAlias = pd.DataFrame | Mapping[str, Any] | str | os.PathLike
+
+
+@dataclass(eq=False, repr=False)
+class Design:
+    """Get one from `nipahsa.sample`. `factors` are what gets ranked: parameters, or groups of them.
+
+    `base` has a row for each run, except in a Sobol design. There a row holds two independent draws, and
+    stands for the block of runs that mix them (Saltelli et al. 2010), which are made only when needed.
+    """
+
+    method: str
+    names: list[str]
+    base: Array
+    n: int
+    seed: int = 0
+    factors: dict[str, list[str]] = field(default_factory=dict)
+    options: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.factors = self.factors or {name: [name] for name in self.names}
+        self._from_second = np.zeros((1, len(self.names)), bool)
+        if self.method == "sobol":
+            members = np.array([[name in group for name in self.names] for group in self.factors.values()])
+            mirrored = [~members] if self.options.get("second_order") else []
+            self._from_second = np.vstack([self._from_second, members, *mirrored, ~self._from_second])
+
+    @property
+    def runs_per_row(self) -> int:
+        return len(self._from_second)
+
+    @property
+    def block(self) -> int:
+        """How many consecutive runs belong together, and are independent of all others."""
+        sizes = {"morris": len(self.factors) + 1, "efast": self.n * (len(self.names) + 1)}
+        return sizes.get(self.method, self.runs_per_row)
+
+    def with_blocks(self, keep: Array) -> "Design":
+        """The design of just those blocks that `keep` marks."""
+        return replace(self, base=self.base[np.repeat(keep, self.block // self.runs_per_row)])
+
+    def __len__(self) -> int:
+        return len(self.base) * self.runs_per_row
+
+    def columns(self, rows: slice | Array = slice(None)) -> dict[str, Array]:
+        """Each parameter's values in the runs that some rows of `base` stand for."""
+        base, size = self.base[rows], len(self.names)
+        if self.method != "sobol":
+            return {name: base[:, k] for k, name in enumerate(self.names)}
+        return {
+            name: np.where(self._from_second[:, k], base[:, size + k, None], base[:, k, None]).ravel()
+            for k, name in enumerate(self.names)
+        }
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each run, and a column for each parameter."""
+        limits.check(len(self) * len(self.names), limits.STORED_NUMBERS, "The design has too many numbers to list")
+        return pd.DataFrame(self.columns())
+
+    def record(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in ("method", "names", "n", "seed", "factors", "options", "notes")}
+
+    def to_csv(self, path: str | os.PathLike) -> None:
+        """Write the runs for a simulator outside Python, and beside them a JSON file that says how they were made."""
+        table = self.to_frame().rename_axis(RUN_COLUMN).to_csv(index=RUN_COLUMN not in self.names, lineterminator="\n")
+        record = json.dumps({"format": FORMAT, "design": self.record(), "runs": len(self)}, indent=1)
+        write_new({Path(path): table.encode(), _companion(path): record.encode()})
+
+    def __repr__(self) -> str:
+        return f"{self.method} design: {len(self):,} runs of {len(self.names)} parameters, seed {self.seed}"
+
+
+RUN_COLUMN = "run"
+
+
+def _companion(path: str | os.PathLike) -> Path:
+    return Path(f"{os.fspath(path)}.json")
+
+
+def has_record(path: str | os.PathLike) -> bool:
+    return _companion(path).exists()
+
+
+def read_design(path: str | os.PathLike) -> Design:
+    """The design that `Design.to_csv` wrote."""
+    record, table = read_record(_companion(path), ("design", "runs")), numeric_table(path)
+    changed = InputError(f"{os.fspath(path)} is no longer the design that was written. Use the original file.")
+    try:
+        rows = table[record["design"]["names"]].to_numpy()
+        design = Design(base=rows, **record["design"])
+    except (KeyError, TypeError):
+        raise changed from None
+    if len(rows) != record["runs"] or (
+        RUN_COLUMN not in design.names and not np.array_equal(table.get(RUN_COLUMN), np.arange(len(rows)))
+    ):
+        raise changed
+    if design.method == "sobol":
+        block = design.runs_per_row
+        design.base = np.hstack([rows[::block], rows[block - 1 :: block]])
+        if not np.array_equal(design.to_frame(), rows):
+            raise changed
+    return design
+
+
+def as_table(samples: Samples, what: str, missing: bool = False) -> pd.DataFrame:
+    """A user's table of numbers, from a file or from memory."""
+    if isinstance(samples, str | os.PathLike):
+        return numeric_table(samples, missing)
+    try:
+        table = pd.DataFrame(samples).astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be a table of numbers with named columns: {error}.") from None
+    if table.empty or not table.columns.is_unique or not all(isinstance(name, str) for name in table.columns):
+        raise InputError(f"{what} must have at least one row, and a different name for each column.")
+    if not missing and not (finite := np.isfinite(table.to_numpy())).all():
+        row, column = np.argwhere(~finite)[0]
+        raise InputError(f'{what} has no finite number for "{table.columns[column]}" in row {table.index[row]}.')
+    return table
+
+
+def given_design(table: pd.DataFrame) -> Design:
+    return Design("given", list(table.columns), table.to_numpy(), len(table))

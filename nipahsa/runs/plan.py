@@ -1,0 +1,172 @@
+"""What must be computed to give a model's outputs, and computing it for one chunk of runs."""
+
+import pickle
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from nipahsa.engine.solve import RTOL, Solution, solve
+from nipahsa.engine.system import STATUS_TEXT, Status, System
+from nipahsa.errors import InputError, suggest
+from nipahsa.model.graph import (
+    COMPARISONS,
+    REDUCTIONS,
+    ZERO,
+    Array,
+    Evaluator,
+    Expr,
+    names_in,
+    ordered,
+    substitute,
+    symbol,
+)
+from nipahsa.model.model import Model
+from nipahsa.model.parser import is_name
+from nipahsa.model.scope import R0_PREFIX
+from nipahsa.theory.next_generation import next_generation
+
+Outputs = Sequence[str] | str | None
+
+
+@dataclass
+class Chunk:
+    """`values` is by run and column. `reasons` counts the causes of undefined values."""
+
+    values: Array
+    status: Array
+    reasons: dict[str, int]
+
+
+def chosen_outputs(model: Model, outputs: Outputs) -> dict[str, Expr]:
+    """Outputs by name, or as formulas such as "log(deaths)". By default R0, its blocks, and the model's own."""
+    if isinstance(outputs, str):
+        outputs = [outputs]
+    chosen = {}
+    for name in outputs or [*(next_generation(model).output_names if model.infected else []), *model.outputs]:
+        reproduction = model.infected and name in ("R0", *(f"R0_{state}" for state in model.infected))
+        if not reproduction and is_name(name) and name not in model.outputs and name not in model.scope.meaning:
+            known = list(chosen_outputs(model, None))
+            remedy = "It needs an [infected] table." if name == "R0" else suggest(name, known)
+            raise InputError(f'"{name}" is not an output of {model.name}. {remedy}')
+        chosen[name] = symbol(R0_PREFIX + name) if reproduction else model.summary(name)
+    return chosen
+
+
+def checked_rtol(rtol: float) -> float:
+    if not 1e-13 <= rtol <= 1e-2:
+        raise InputError(f"rtol is {rtol:g}, but must be from 1e-13 to 0.01.")
+    return rtol
+
+
+class Plan:
+    """The columns are the outputs, and then every series at the first time, at the second, and so on."""
+
+    def __init__(
+        self,
+        model: Model,
+        outputs: Sequence[str],
+        series: Sequence[str] = (),
+        times: Sequence[float] = (),
+        rtol: float = RTOL,
+    ) -> None:
+        self.model, self.rtol = model, checked_rtol(rtol)
+        self.outputs, self.series, self.times = list(outputs), list(series), list(times)
+        formulas = list(chosen_outputs(model, outputs).values()) if outputs else []
+        found = [node for node in ordered(formulas) if node.op in REDUCTIONS]
+        self.reductions = {node: symbol(f"@{node.op}{k}") for k, node in enumerate(found)}
+        self.formulas = substitute(formulas, self.reductions)
+        self._evaluate = Evaluator(self.formulas)
+        self.theory = next_generation(model) if any(n.startswith("@R0") for n in names_in(formulas)) else None
+        self._endemic = [node for node in found if node.op == "endemic"]
+        if self._endemic:
+            from nipahsa.theory.steady_states import SteadyStates
+
+            self._steady = SteadyStates(model, self._endemic)
+        self.finals = [node for node in found if node.op in ("final", "integral")]
+        self.peaks = [node for node in found if node.op in ("peak", "peak_time")]
+        self.system = self._system() if self.finals or self.peaks or series else None
+        self.width = len(self.outputs) + len(self.series) * len(self.times)
+        self.cost = len(ordered(model.equations.values()))
+
+    def _system(self) -> System:
+        model = self.model
+        peaks = tuple(dict.fromkeys(node.args[0] for node in self.peaks))
+        integrands = [node.args[0] for node in self.finals if node.op == "integral"]
+        # Integrating a quantity puts it under error control, so that steps resolve its own wiggles and jumps.
+        integrands += [g for g in peaks if any(n.name == "t" or n.op in COMPARISONS for n in ordered([g]))]
+        totals = {g: symbol(f"@total{k}") for k, g in enumerate(dict.fromkeys(integrands))}
+        return System(
+            states=(*map(symbol, model.states), *totals.values()),
+            rates=(*model.equations.values(), *totals),
+            initial=(*(state.expression for state in model.states.values()), *[ZERO] * len(totals)),
+            events=tuple(model.events.values()),
+            finals=tuple(totals[node.args[0]] if node.op == "integral" else node.args[0] for node in self.finals),
+            peaks=peaks,
+            traces=tuple(model.series(self.series).values()) if self.series else (),
+        )
+
+    def at_tolerance(self, rtol: float) -> "Plan":
+        return Plan(self.model, self.outputs, self.series, self.times, rtol)
+
+    def solved(self, solution: Solution) -> dict[str, Array]:
+        """The values of the reductions over time."""
+        assert self.system is not None
+        values = {self.reductions[node].name: row for node, row in zip(self.finals, solution.finals, strict=False)}
+        for node in self.peaks:
+            rows = solution.peaks if node.op == "peak" else solution.peak_times
+            values[self.reductions[node].name] = rows[self.system.peaks.index(node.args[0])]
+        return values
+
+    def derived(self, inputs: Mapping[str, Any], count: int) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The values that need no solve over time, and the runs for which each reason leaves one undefined."""
+        values, undefined = {}, {}
+        if self.theory:
+            numbers = self.theory(inputs, count)
+            values = {R0_PREFIX + name: value for name, value in numbers.by_name.items()}
+            undefined = {f"R0 is undefined: {reason}": runs for reason, runs in numbers.undefined.items()}
+        if self._endemic:
+            state = self._steady.endemic(inputs, count)
+            missing = undefined["no stable endemic equilibrium was found"] = np.isnan(state).any(axis=0)
+            levels = Evaluator(node.args[0] for node in self._endemic)(self._steady.point(inputs, state))
+            values |= {
+                self.reductions[n].name: np.where(missing, np.nan, x)
+                for n, x in zip(self._endemic, levels, strict=True)
+            }
+        return values, undefined
+
+    def combine(self, values: Mapping[str, Any], count: int) -> Array:
+        """The outputs, by output and run. One that rests on an undefined value is undefined, even in a test."""
+        outputs = self._evaluate.matrix(values, count)
+        for row, formula in zip(outputs, self.formulas, strict=True):
+            for name in names_in([formula]):
+                row[np.isnan(values[name]) | ~np.isfinite(row.real)] = np.nan
+        return outputs
+
+    def __call__(self, varied: Mapping[str, Array], count: int, deep: bool = False) -> Chunk:
+        inputs = self.model.values | dict(varied)
+        known, undefined = self.derived(inputs, count)
+        status, traces = np.zeros(count, np.int8), np.empty((count, 0))
+        if self.system:
+            solution = solve(
+                self.system, inputs, count, self.model.horizon, times=self.times, rtol=self.rtol, deep=deep
+            )
+            known |= self.solved(solution)
+            status, traces = solution.status, solution.traces.reshape(count, -1)
+            traces[np.isinf(traces)] = np.nan
+            undefined |= {
+                STATUS_TEXT[Status(code)]: status == code for code in np.unique(status[status > Status.OK_STIFF])
+            }
+        values = np.hstack([self.combine(inputs | known, count).T, traces]) if self.outputs else traces
+        return Chunk(values, status, {reason: int(runs.sum()) for reason, runs in undefined.items() if runs.any()})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuilt, (pickle.dumps((self.model, self.outputs, self.series, self.times, self.rtol)),)
+
+
+@lru_cache(maxsize=8)
+def _rebuilt(arguments: bytes) -> Plan:
+    """A worker builds and compiles each plan once, however many chunks it is sent."""
+    return Plan(*pickle.loads(arguments))

@@ -1,0 +1,74 @@
+"""One trajectory at the nominal values."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from nipahsa import limits
+from nipahsa.engine.solve import RTOL
+from nipahsa.engine.system import STATUS_TEXT, Status
+from nipahsa.errors import ComputationError, InputError, listing
+from nipahsa.model.graph import Array
+from nipahsa.model.model import Model
+from nipahsa.result import Result
+from nipahsa.runs.plan import Plan
+
+Times = int | Sequence[float] | Array
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Trajectory(Result):
+    """`values` is by time and series."""
+
+    model: Model
+    times: Array
+    series: list[str]
+    values: Array
+
+    def to_frame(self) -> pd.DataFrame:
+        """`time`, and then a column for each series."""
+        return pd.DataFrame(np.c_[self.times, self.values], columns=["time", *self.series])
+
+
+def time_grid(model: Model, times: Times) -> list[float]:
+    if np.ndim(times) == 0:
+        count = limits.whole_number(times, "The number of times", 2)
+        limits.check(count, limits.STEPS // 2, "There are too many times")
+        return np.linspace(0, model.horizon, count).tolist()
+    grid = np.asarray(times, dtype=float)
+    if (
+        grid.ndim != 1
+        or not len(grid)
+        or not (np.diff(grid) > 0).all()
+        or not 0 <= grid[0] <= grid[-1] <= model.horizon
+    ):
+        raise InputError(f"times must increase, and lie from 0 to the horizon, {model.horizon:g}.")
+    return grid.tolist()
+
+
+def simulate(
+    model: Model, *, series: Sequence[str] | str | None = None, times: Times = 201, rtol: float = RTOL
+) -> Trajectory:
+    """The states, or other `series` (definitions or formulas), at a number of even times or at those listed."""
+    names, grid = list(model.series(series)), time_grid(model, times)
+    plan = Plan(model, (), names, grid, rtol)
+    run = plan({}, 1, deep=True)
+    if run.status[0] > Status.OK_STIFF:
+        run = plan({}, 1)
+    if run.status[0] > Status.OK_STIFF:
+        raise ComputationError(
+            f"The run of {model.name} {STATUS_TEXT[Status(run.status[0])]}. Look for a division by zero, a root or "
+            "logarithm of a negative number, a wrong sign, or a where() on a state that switches back and forth."
+        )
+    values = run.values.reshape(len(grid), len(names))
+    result = Trajectory(model=model, times=np.array(grid), series=names, values=values)
+    below = (values < -1e-6 * abs(values).max(axis=0)).any(axis=0) & (values[0] >= 0)
+    if negative := [name for name, low in zip(names, below, strict=True) if low and name in model.states]:
+        result.warnings.append(f"{listing(negative)} fell below zero. If that is a count, check its outflows.")
+    if undefined := [name for name, column in zip(names, values.T, strict=True) if np.isnan(column).any()]:
+        result.warnings.append(f"{listing(undefined)} is undefined at some times.")
+    if run.status[0] == Status.OK_STIFF:
+        result.notes.append("The model is stiff, and was solved by the implicit method.")
+    return result

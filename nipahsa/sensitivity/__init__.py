@@ -1,0 +1,1 @@
+"""Methods that rank parameters, and the diagnosis that goes with each ranking."""

@@ -1,0 +1,217 @@
+"""From evaluations to a ranking, for every sampling method."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nipahsa.errors import InputError, listing, require_known
+from nipahsa.model.graph import Array
+from nipahsa.result import Result
+from nipahsa.runs.design import Design
+from nipahsa.runs.evaluation import Runs
+from nipahsa.sensitivity import diagnosis
+from nipahsa.sensitivity.indices import LEVEL, Index
+from nipahsa.sensitivity.methods import METHODS, Method
+from nipahsa.sensitivity.table import by_subject, tidy
+
+_LEAST_BLOCKS = {"sobol": 16, "morris": 4, "efast": 2}
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Ranking(Result):
+    """`low` and `high` in the table bound an interval at `level`. `runs` are the evaluations behind it."""
+
+    method: str
+    table: pd.DataFrame
+    runs: Runs | None = None
+    level: float = LEVEL
+    drop_failed: bool = False
+    time_unit: str = ""
+
+    def to_frame(self) -> pd.DataFrame:
+        """output, parameter, index, estimate, low, high, rank, verdict, tied, and what the method adds.
+
+        A ranking over time has a `time` column, which is empty in the rows that sum up the horizon.
+        """
+        return self.table.copy()
+
+    def main_rows(self) -> pd.DataFrame:
+        """One row for each output and parameter: the index that the verdict rests on."""
+        rows = self.table[self.table["index"] == METHODS[self.method].main_index]
+        return rows[rows["time"].isna()] if "time" in rows else rows
+
+    def _kept_runs(self) -> Runs:
+        if self.runs is None:
+            raise InputError("This ranking keeps no sampled runs: it is local, or over time.")
+        return self.runs
+
+    def to_salib(self, output: str | None = None) -> tuple[dict[str, Any], Array, Array]:
+        """SALib's `problem`, `X` and `Y` for one output."""
+        return self._kept_runs().to_salib(output)
+
+    def convergence(self) -> Convergence:
+        """The same indices from the first half of the runs, the first quarter, and so on. Nothing is solved."""
+        runs = self._kept_runs()
+        design, tables = runs.design, [self.main_rows().assign(runs=len(runs.values))]
+        least = _LEAST_BLOCKS.get(design.method, max(100, 4 * len(design.names)))
+        blocks = total = len(design) // design.block
+        while (blocks := blocks // 2) >= least and len(tables) < 8:
+            part = replace(
+                runs,
+                design=design.with_blocks(np.arange(total) < blocks),
+                values=runs.values[: blocks * design.block],
+            )
+            tables.append(ranking_of(part, self.method, self.drop_failed).main_rows().assign(runs=len(part.values)))
+        return Convergence(table=pd.concat(tables[::-1], ignore_index=True))
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Convergence(Result):
+    table: pd.DataFrame
+
+    def to_frame(self) -> pd.DataFrame:
+        return self.table.copy()
+
+
+@dataclass
+class Findings:
+    """Indices for every column of some runs, and what is to be said of each column."""
+
+    indices: dict[str, Index]
+    variance: Array
+    undefined: list[tuple[int, str]]
+    warnings: list[tuple[int, str]]
+    failures: list[tuple[int, str]]
+
+    def remarks(self, subjects: list[str]) -> dict[str, Any]:
+        kinds = {"notes": self.undefined, "warnings": self.warnings, "failures": self.failures}
+        return {kind: by_subject((subjects[k], text) for k, text in items) for kind, items in kinds.items()}
+
+
+def _blank_indices(method: Method, design: Design, width: int) -> dict[str, Index]:
+    factors = list(design.factors)
+    names = {"ST": ("S1", "ST"), "mu_star": ("mu_star", "mu", "sigma")}.get(method.main_index, (method.main_index,))
+    blank = {name: Index(factors, *np.full((3, len(factors), width), np.nan)) for name in names}
+    for index in blank.values():
+        if method.biased:
+            index.extra["noise_floor"] = index.estimate.copy()
+    return blank
+
+
+def find_indices(runs: Runs, method: Method, drop_failed: bool) -> Findings:
+    design, values = runs.design, runs.values
+    width = values.shape[1]
+    found = Findings(_blank_indices(method, design, width), np.full(width, np.nan), [], [], [])
+    missing = np.isnan(values)
+    incomplete = missing.any(axis=0)
+    alike: dict[bytes, list[int]] = {}
+    for k in range(width):
+        alike.setdefault(missing[:, k].tobytes() if incomplete[k] else b"", []).append(k)
+    for columns in alike.values():
+        part, y = design, values if len(columns) == width else values[:, columns]
+        if incomplete[columns[0]]:
+            lost = missing[:, columns[0]]
+            keep = ~lost.reshape(-1, design.block).any(axis=1)
+            cause = runs.describe_missing(lost)
+            if not drop_failed or keep.sum() < _LEAST_BLOCKS.get(design.method, 20):
+                remedy = (
+                    "Too few are left to drop them."
+                    if drop_failed
+                    else "Narrow the ranges, or ask to drop failed runs (--drop-failed)."
+                )
+                found.failures += [(k, f"no indices. {cause} {remedy}") for k in columns]
+                continue
+            dropped = (
+                f"{(~keep).sum() * design.block:,} runs were dropped, in whole blocks, which can bias the indices."
+            )
+            found.warnings += [(k, f"{cause} {dropped}") for k in columns]
+            part, y = design.with_blocks(keep), y[np.repeat(keep, design.block)]
+        _estimate(
+            found,
+            method,
+            part,
+            y,
+            np.array(columns),
+            None if runs.accuracy is None else runs.accuracy[:, :, columns],
+        )
+    return found
+
+
+def _estimate(
+    found: Findings, method: Method, design: Design, y: Array, columns: Array, accuracy: Array | None
+) -> None:
+    assert method.estimator
+    by_output = y.T.copy()  # sums along rows are several times faster
+    size = np.maximum(np.maximum(by_output.max(axis=1), -by_output.min(axis=1)), 1e-300)
+    by_output /= size[:, None]
+    by_output -= by_output.mean(axis=1, keepdims=True)
+    by_output *= by_output
+    variance = by_output.mean(axis=1)
+    spread = np.sqrt(variance) * size
+    reasons = diagnosis.undefined_because(spread, size, accuracy)
+    found.undefined += [(int(k), reason) for k, reason in zip(columns, reasons, strict=True) if reason]
+    varies = np.array([not reason for reason in reasons])
+    if not varies.any():
+        return
+    found.warnings += [(int(columns[k]), text) for k, text in diagnosis.inaccuracy(spread, accuracy) if varies[k]]
+    if method.uses_variance:
+        heavy = np.einsum("or,or->o", by_output, by_output) / len(y) > diagnosis.HEAVY_KURTOSIS * variance**2
+        found.warnings += [(int(k), diagnosis.HEAVY_TAIL) for k in columns[heavy & varies]]
+    columns = columns[varies]
+    with np.errstate(over="ignore"):
+        found.variance[columns] = spread[varies] ** 2
+    estimates = method.estimator(design, y if varies.all() else y[:, varies])
+    found.warnings += [(int(columns[k]), text) for k, text in estimates.warnings]
+    unexplained = np.isnan(estimates.indices[method.main_index].estimate).all(axis=0)
+    found.warnings += [(int(k), "undefined: it varies in too few runs. Raise n.") for k in columns[unexplained]]
+    for name, index in estimates.indices.items():
+        shape = (len(index.labels), len(found.variance))
+        whole = found.indices.setdefault(name, Index(index.labels, *np.full((3, *shape), np.nan)))
+        for key in ("estimate", "low", "high"):
+            getattr(whole, key)[:, columns] = getattr(index, key)
+        for key, extra in index.extra.items():
+            whole.extra.setdefault(key, np.full(shape, np.nan))[:, columns] = extra
+
+
+def ranking_of(runs: Runs, name: str | None = None, drop_failed: bool = False) -> Ranking:
+    design, notes = runs.design, []
+    name = name or design.options.get("for", "prcc" if design.method == "given" else design.method)
+    require_known(name, [key for key, method in METHODS.items() if method.estimator], "a method that analyses runs")
+    method = METHODS[name]
+    if design.method not in method.designs:
+        suitable = listing(key for key, other in METHODS.items() if design.method in other.designs)
+        raise InputError(f"{name} cannot analyse these runs: their design is {design.method}, which suits {suitable}.")
+    if design.method == "given":
+        varies = np.ptp(design.base, axis=0) > 0
+        if not varies.any():
+            raise InputError("No parameter varies in these runs, so there is nothing to rank.")
+        if not varies.all():
+            names = np.array(design.names, object)
+            notes.append(f"{listing(names[~varies])} never changes, and is left out.")
+            design = replace(design, names=list(names[varies]), base=design.base[:, varies], factors={})
+            runs = replace(runs, design=design)
+    found = find_indices(runs, method, drop_failed)
+    table = tidy(method, found.indices, runs.outputs)
+    ranking = Ranking(method=name, table=table, runs=runs, drop_failed=drop_failed, **found.remarks(runs.outputs))
+    ranking.notes += [
+        *notes,
+        *design.notes,
+        *runs.notes,
+        describe(method, len(design), design.seed if design.method != "given" else None),
+    ]
+    if design.method in ("lhs", "given"):
+        ranking.warnings += diagnosis.correlated_inputs(design)
+    return ranking
+
+
+def describe(method: Method, runs: int, seed: int | None) -> str:
+    threshold = f"{method.threshold:.0%} of the largest" if method.relative else f"{method.threshold:g}"
+    return (
+        f"{method.title}, from {runs:,} runs{'' if seed is None else f' with seed {seed}'}. low and high bound a "
+        f"{LEVEL:.0%} "
+        f"interval. Influential means that the size of {method.main_index} is surely above {threshold}."
+    )

@@ -1,0 +1,159 @@
+"""Rankings side by side: from several methods, or from one method under other ranges."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Unpack
+
+import numpy as np
+import pandas as pd
+
+from nipahsa.errors import InputError, listing
+from nipahsa.model.distributions import Distribution
+from nipahsa.model.graph import Array
+from nipahsa.result import Result
+from nipahsa.runs.sampling import uncertain_parameters
+from nipahsa.sensitivity.analysis import Ranking
+from nipahsa.sensitivity.methods import METHODS
+from nipahsa.sensitivity.rank import AnyModel, Options, ranked
+from nipahsa.sensitivity.table import INFLUENTIAL, NEGLIGIBLE, by_subject, size_limits
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Comparison(Result):
+    """`by` is "method" or "ranges". `agreement` has Spearman's correlation for each output and pair of rankings."""
+
+    by: str
+    rankings: dict[str, Ranking]
+    table: pd.DataFrame
+    agreement: pd.DataFrame
+    disagreements: list[str]
+
+    def to_frame(self) -> pd.DataFrame:
+        """Each ranking's main index. `holds` is False where two of them clearly differ about the parameter."""
+        return self.table.copy()
+
+
+def compare_methods(
+    model: AnyModel, methods: Sequence[str] = ("local", "morris", "prcc", "sobol"), **options: Unpack[Options]
+) -> Comparison:
+    """Rank by each method, and say where they disagree. The options are those of `rank`."""
+    if len(set(methods)) < 2 or isinstance(methods, str):
+        raise InputError("Name at least two methods to compare.")
+    return side_by_side("method", {method: ranked(model, method, _unsaved(options)) for method in methods})
+
+
+def compare_ranges(model: AnyModel, method: str = "sobol", **options: Unpack[Options]) -> Comparison:
+    """Rank with the stated ranges, then narrower, wider and log-uniform ones. The options are those of `rank`."""
+    if method == "local":
+        raise InputError("The local method uses no ranges. Choose a sampling method.")
+    stated = uncertain_parameters(model)
+    variants = {
+        "stated": stated,
+        "narrower": {name: distribution.widened(0.5) for name, distribution in stated.items()},
+        "wider": {name: distribution.widened(2) for name, distribution in stated.items()},
+        "log-uniform": {name: _log_uniform(distribution) for name, distribution in stated.items()},
+    }
+    rankings = {label: ranked(model, method, _unsaved(options), ranges) for label, ranges in variants.items()}
+    for ranking in list(rankings.values())[1:]:
+        # These ranges are ours, so runs that fail under them are a finding and no failure of the user's job.
+        ranking.warnings, ranking.failures = ranking.warnings + ranking.failures, []
+    comparison = side_by_side("ranges", rankings)
+    comparison.notes.append(
+        "Narrower and wider halve and double each range about its median, on a log scale if it is positive. "
+        "Log-uniform "
+        "covers the stated range and at least half to twice the median. All stay within each parameter's limits."
+    )
+    if kept := [name for name, distribution in variants["log-uniform"].items() if distribution is stated[name]]:
+        comparison.notes.append(f"{listing(kept)} can be 0 or less, and keeps its stated range under log-uniform.")
+    return comparison
+
+
+def _unsaved(options: Options) -> Options:
+    if options.get("out"):
+        raise InputError("A comparison has several designs, and saves no runs. Use write_report, or rank for each one.")
+    return options
+
+
+def _log_uniform(distribution: Distribution) -> Distribution:
+    (low, high), median = distribution.span, float(distribution.ppf(0.5))
+    if low <= 0:
+        return distribution
+    ends = np.clip([min(low, median / 2), max(high, median * 2)], *distribution.limits)
+    return Distribution("loguniform", (float(ends[0]), float(ends[1])), distribution.limits)
+
+
+def side_by_side(by: str, rankings: Mapping[str, Ranking]) -> Comparison:
+    rows = {label: ranking.main_rows() for label, ranking in rankings.items()}
+    shared = set.intersection(*(set(table["parameter"]) for table in rows.values()))
+    table = pd.concat(
+        [t[t["parameter"].isin(shared)].assign(**{by: label}) for label, t in rows.items()], ignore_index=True
+    )
+    table = table[["output", "parameter", "index", "estimate", "low", "high", "rank", "verdict", "tied", by]].assign(
+        holds=True
+    )
+    titles = {label: METHODS[label].title if by == "method" else f"{label} ranges" for label in rankings}
+    agreement, sentences = [], []
+    for output, part in table.groupby("output", sort=False):
+        views = {label: view.set_index("parameter").sort_index() for label, view in part.groupby(by, sort=False)}
+        views = {label: view for label, view in views.items() if view["estimate"].notna().any()}
+        conflicts: list[tuple[float, str]] = []
+        shaky: set[str] = set()
+        for (a, first), (b, second) in combinations(views.items(), 2):
+            agreement.append((output, a, b, _spearman(first, second)))
+            for weight, names, sentence in _conflicts(first, second, titles[a], titles[b]):
+                shaky.update(names)
+                conflicts.append((weight, sentence))
+        table.loc[part.index, "holds"] = ~part["parameter"].isin(shaky)
+        if conflicts:
+            others = f" In all, the place of {listing(sorted(shaky), 6)} depends on the {by}." if len(shaky) > 2 else ""
+            sentences.append((str(output), min(conflicts)[1] + others))
+        if len(views) < 2:
+            table.loc[part.index, "holds"] = False
+    comparison = Comparison(
+        by=by,
+        rankings=dict(rankings),
+        table=table.assign(holds=table["holds"].astype("boolean").where(table["estimate"].notna())),
+        agreement=pd.DataFrame(agreement, columns=["output", "first", "second", "spearman"]),
+        disagreements=by_subject(sentences),
+    )
+    comparison.notes = list(comparison.disagreements) or [f"No parameter's place clearly depends on the {by}."]
+    for kind in ("warnings", "failures"):
+        setattr(
+            comparison,
+            kind,
+            by_subject((titles[label], text) for label, r in rankings.items() for text in getattr(r, kind)),
+        )
+    return comparison
+
+
+def _spearman(first: pd.DataFrame, second: pd.DataFrame) -> float:
+    """Negligible parameters share the last place, since their order is noise."""
+    ranks = pd.DataFrame(
+        {k: v["estimate"].abs().where(v["verdict"] != NEGLIGIBLE, 0) for k, v in enumerate((first, second))}
+    )
+    return float(ranks.corr("spearman").iloc[0, 1])
+
+
+def _clearly_above(view: pd.DataFrame) -> Array:
+    low, high = size_limits(view["index"].iloc[0], *(view[key].to_numpy() for key in ("estimate", "low", "high")))
+    return (low[:, None] > high) & (view["verdict"] == INFLUENTIAL).to_numpy()[:, None]
+
+
+def _conflicts(first: pd.DataFrame, second: pd.DataFrame, a: str, b: str) -> list[tuple[float, list[str], str]]:
+    """Each clear difference, with the best rank that it touches."""
+    names, found = list(first.index), []
+    best = np.fmin(first["rank"].to_numpy(float, na_value=np.nan), second["rank"].to_numpy(float, na_value=np.nan))
+    for i, j in np.argwhere(_clearly_above(first) & _clearly_above(second).T):
+        sentence = f"{names[i]} comes before {names[j]} with {a}, but after it with {b}."
+        found.append((min(best[i], best[j]), [names[i], names[j]], sentence))
+    for k, verdicts in enumerate(zip(first["verdict"], second["verdict"], strict=True)):
+        if set(verdicts) == {INFLUENTIAL, NEGLIGIBLE}:
+            found.append(
+                (
+                    best[k] + 0.5,
+                    [names[k]],
+                    f"{names[k]} is {verdicts[0]} with {a}, but {verdicts[1]} with {b}.",
+                )
+            )
+    return found

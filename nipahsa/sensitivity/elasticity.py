@@ -1,0 +1,215 @@
+"""Normalized forward sensitivity: the relative change in an output for a relative change in a parameter.
+
+Each parameter gets a run of its own, in which its derivative travels as a tiny imaginary part. The ODE's
+share comes from the forward sensitivity equations, and R0's from the complex step, so nothing is differenced.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from nipahsa.engine.solve import Solution, solve
+from nipahsa.engine.switches import Switches, timed
+from nipahsa.engine.system import Status, System
+from nipahsa.errors import InputError, listing
+from nipahsa.model.calculus import tangent
+from nipahsa.model.graph import COMPARISONS, ONE, TIME, Array, Expr, dependents, names_in, ordered, symbol
+from nipahsa.model.scope import R0_PREFIX
+from nipahsa.model.sections import Event
+from nipahsa.runs.evaluation import describe_reasons
+from nipahsa.runs.plan import Plan
+from nipahsa.sensitivity.analysis import Findings
+from nipahsa.sensitivity.indices import Index
+from nipahsa.theory.disease_free import COMPLEX_STEP
+
+LOCAL_RTOL = 1e-10
+_DIFFERENCE_RTOL = 1e-12
+
+
+def elasticities(plan: Plan) -> Findings:
+    """Of every column of the plan, to every parameter that bears on one."""
+    model = plan.model
+    system = plan.system
+    names = model.inputs_behind([*plan.formulas, *plan.reductions, *(system.traces if system else ())])
+    if not names:
+        raise InputError(f"{model.name} uses no parameter, so there is nothing to rank.")
+    deep = True
+    nominal = plan({}, 1, deep)
+    if nominal.status[0] > Status.OK_STIFF:
+        deep, nominal = False, plan({}, 1)
+    level = nominal.values[0]
+    looser = plan.at_tolerance(plan.rtol * 100)({}, 1, deep).values[0]
+    zero = (level == 0) | (abs(looser - level) > 1e-3 * abs(level))
+    change = _exact_changes(plan, names, deep)
+    tied = _tied_blocks(plan, names)
+
+    solved = np.ones(plan.width, bool)
+    reductions = [plan.reductions[node] for node in (*plan.finals, *plan.peaks)]
+    over_time = dependents(plan.formulas, reductions)
+    solved[: len(plan.formulas)] = [formula in over_time for formula in plan.formulas]
+    moves_switch = np.isin(names, _moving_switches(system, names))
+    differenced = (np.isnan(change) | moves_switch[:, None]) & solved & ~zero & ~np.isnan(level)
+    if (rows := differenced.any(axis=1)).any():
+        estimates = np.full_like(change, np.nan)
+        estimates[rows] = _differences(plan, [name for name, row in zip(names, rows, strict=True) if row], level, deep)
+        change = np.where(differenced, estimates, change)
+    with np.errstate(all="ignore"):
+        values = np.where(zero | tied, np.nan, change / level) + 0.0
+        variance = np.nansum((values * level) ** 2, axis=0)
+
+    found = Findings({"elasticity": Index(names, values, values * np.nan, values * np.nan)}, variance, [], [], [])
+    for k in range(plan.width):
+        lacking, method = (listing(np.array(names)[mask[:, k]]) for mask in (np.isnan(values), differenced))
+        if np.isnan(level[k]):
+            found.failures.append((k, f"no value at the nominal parameters{describe_reasons(nominal.reasons)}."))
+        elif zero[k]:
+            cause = "it is 0" if level[k] == 0 else "its value is lost in the solver's error"
+            found.undefined.append((k, f"undefined, because {cause}."))
+        elif tied[:, k].any():
+            found.undefined.append(
+                (k, f"undefined for {lacking}, because two blocks tie for R0. See each block's own.")
+            )
+        elif lacking:
+            found.undefined.append((k, f"undefined for {lacking}, because it has no derivative there."))
+        if method:
+            found.undefined.append(
+                (
+                    k,
+                    f"by extrapolated central differences for {method}, since a switch or a corner "
+                    "puts the forward sensitivity equations out of reach.",
+                )
+            )
+    return found
+
+
+def _complex_inputs(plan: Plan, names: Sequence[str]) -> dict[str, Any]:
+    values, steps = plan.model.values, np.eye(len(names)) * COMPLEX_STEP
+    return values | {name: values[name] * (1 + 1j * step) for name, step in zip(names, steps, strict=True)}
+
+
+def _tied_blocks(plan: Plan, names: list[str]) -> Array:
+    """Where the largest two blocks are equal, R0 has a corner in each parameter that moves them apart."""
+    tied = np.zeros((len(names), plan.width), bool)
+    if plan.theory and len(plan.theory.blocks) > 1:
+        numbers = plan.theory(_complex_inputs(plan, names), len(names)).by_name
+        top = [
+            x
+            for block in plan.theory.blocks
+            if np.isclose((x := numbers[block.name]).real, numbers["R0"].real, 1e-10, 0).any()
+        ]
+        if len(top) > 1:
+            apart = np.ptp(np.imag(top), axis=0) > 1e-9 * COMPLEX_STEP * abs(numbers["R0"].real)
+            for k, formula in enumerate(plan.formulas):
+                tied[:, k] = apart & (R0_PREFIX + "R0" in names_in([formula]))
+    return tied
+
+
+def _moving_switches(system: System | None, names: list[str]) -> list[str]:
+    """The parameters that move a jump. The sensitivity equations would miss what the jump's moving does."""
+    if system is None:
+        return []
+    roots = [*system.rates, *system.peaks]
+    on_states = dependents(roots, system.states)
+    if any(node.op in COMPARISONS and node in on_states for node in ordered(roots)):
+        return names
+    return names_in([*timed(roots, system.states, COMPARISONS), *(event.time for event in system.events)])
+
+
+def _exact_changes(plan: Plan, names: list[str], deep: bool) -> Array:
+    """p dy/dp by parameter and column; NaN where this method cannot give it."""
+    count, inputs = len(names), _complex_inputs(plan, names)
+    known, _ = plan.derived(inputs, count)
+    traces = np.empty((count, 0))
+    if plan.system:
+        solution = _Sensitivities(plan, names, deep).solve()
+        known |= plan.solved(solution)
+        traces = solution.traces.reshape(count, -1)
+    outputs = np.hstack([plan.combine(inputs | known, count).T, traces])
+    return np.where(np.isnan(outputs), np.nan, outputs.imag / COMPLEX_STEP)
+
+
+class _Sensitivities:
+    """The system together with its derivative along one direction in parameter space, which differs by lane."""
+
+    def __init__(self, plan: Plan, names: list[str], deep: bool) -> None:
+        assert plan.system
+        self.plan, self.system, self.count, self.deep = plan, plan.system, len(names), deep
+        self.direction = {x: symbol(f"d:{x.name}") for x in (*self.system.states, *map(symbol, names))}
+        values = plan.model.values
+        steps = {f"d:{name}": values[name] * row for name, row in zip(names, np.eye(len(names)), strict=True)}
+        self.values: dict[str, Any] = {**values, **steps}
+
+    def doubled(self, expressions: Sequence[Expr]) -> tuple[Expr, ...]:
+        return (*expressions, *tangent(expressions, self.direction))
+
+    def solve(self) -> Solution:
+        system, plan, size = self.system, self.plan, len(self.system.states)
+        options: dict[str, Any] = {"rtol": plan.rtol, "deep": self.deep}
+        base = solve(system, plan.model.values, 1, plan.model.horizon, times=plan.times, **options)
+        when = np.nan_to_num(base.peak_times[:, 0])
+        motion = dict(zip(system.states, system.rates, strict=True)) | {TIME: ONE}
+        timed_peaks = [node.args[0] for node in plan.peaks if node.op == "peak_time"]
+        rises = tangent(timed_peaks, motion)
+        watched = [*system.traces, *system.peaks, *rises, *tangent(rises, motion)]
+        events = tuple(
+            Event(
+                e.time,
+                (*e.assignments, *((f"d:{s}", tangent([v], self.direction)[0]) for s, v in e.assignments)),
+            )
+            for e in system.events
+        )
+        parts: dict[str, Any] = {
+            key: self.doubled(getattr(system, key)) for key in ("states", "rates", "initial", "finals")
+        }
+        companions = tuple((size + k, k) for k in range(size))
+        augmented = replace(
+            system, events=events, peaks=(), traces=self.doubled(watched), companions=companions, **parts
+        )
+        times = np.unique([*plan.times, *when])
+        full = solve(augmented, self.values, self.count, plan.model.horizon, times=times, **options)
+        finals, traces = _as_complex(full.finals, 0), _as_complex(full.traces, 2)
+
+        switches = Switches([*system.rates, *system.peaks], system.states, [e.time for e in system.events])
+        switch_times = switches.times(plan.model.values, 1, plan.model.horizon)[0]
+        peaks, peak_times = np.full((2, len(when), self.count), np.nan, complex)
+        for k, (quantity, time) in enumerate(zip(system.peaks, when, strict=True)):
+            there = traces[:, np.searchsorted(times, time)]
+            at_an_end = time in (0, plan.model.horizon)
+            cornered = any(node.op in ("min", "max", "abs") for node in ordered([quantity]))
+            if time in switch_times or (cornered and not at_an_end):
+                continue
+            # At a maximum, the peak's own moving changes its height only to second order.
+            peaks[k] = there[:, len(system.traces) + k]
+            if at_an_end:
+                peak_times[k] = time
+            elif quantity in timed_peaks and base.status[0] == Status.OK:
+                rise = len(system.traces) + len(when) + timed_peaks.index(quantity)
+                bend = there[:, rise + len(rises)].real
+                sharp = -bend * plan.model.horizon**2 > 1e-6 * abs(peaks[k].real)
+                peak_times[k] = np.where(sharp, time - 1j * there[:, rise].imag / np.where(sharp, bend, 1), np.nan)
+        series = traces[:, np.searchsorted(times, plan.times), : len(system.traces)]
+        return Solution(finals, peaks, peak_times, series, full.status)
+
+
+def _as_complex(values_then_changes: Array, axis: int) -> Array:
+    values, changes = np.split(values_then_changes, 2, axis)
+    return values + 1j * COMPLEX_STEP * changes
+
+
+def _differences(plan: Plan, names: list[str], level: Array, deep: bool) -> Array:
+    """Central differences with Richardson extrapolation; NaN where they show a corner or a jump."""
+    tight, values = plan.at_tolerance(_DIFFERENCE_RTOL), plan.model.values
+    result = np.full((len(names), plan.width), np.nan)
+    for step in (1e-4, 1e-6):
+        offsets = np.kron(np.eye(len(names)), step * np.array([-2, -1, 0, 1, 2]))
+        varied = {name: values[name] * (1 + row) for name, row in zip(names, offsets, strict=True)}
+        y = tight(varied, 5 * len(names), deep).values.reshape(len(names), 5, -1).transpose(1, 0, 2)
+        near, far = (y[3] - y[1]) / (2 * step), (y[4] - y[0]) / (4 * step)
+        corner = (y[0] - 4 * y[1] + 6 * y[2] - 4 * y[3] + y[4]) / step
+        smooth = abs(near - far) + abs(corner) <= 1e-3 * (abs(near) + 0.1 * abs(level))
+        result = np.where(np.isnan(result) & smooth, (4 * near - far) / 3, result)
+        if not np.isnan(result).any():
+            break
+    return result

@@ -1,0 +1,52 @@
+"""What an estimator returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import special
+
+from nipahsa.model.graph import Array
+
+LEVEL = 0.95
+Z = float(special.ndtri((1 + LEVEL) / 2))
+
+
+@dataclass
+class Index:
+    """Arrays by label and output. The labels are factors, or pairs of them."""
+
+    labels: list[str]
+    estimate: Array
+    low: Array
+    high: Array
+    extra: dict[str, Array] = field(default_factory=dict)
+
+    @classmethod
+    def around(cls, labels: list[str], estimate: Array, half_width: Array) -> "Index":
+        return cls(labels, estimate, estimate - half_width, estimate + half_width)
+
+
+@dataclass
+class Estimates:
+    indices: dict[str, Index]
+    # Pairs of an output's position and a sentence about it.
+    warnings: list[tuple[int, str]] = field(default_factory=list)
+
+
+def t_factor(samples: int) -> float:
+    return float(special.stdtrit(samples - 1, (1 + LEVEL) / 2))
+
+
+def mean_half_width(values: Array) -> Array:
+    """Of the interval for the mean along the first axis."""
+    return t_factor(len(values)) * values.std(axis=0, ddof=1) / np.sqrt(len(values))
+
+
+def jackknife_half_width(statistic: Callable[[Array], Array], count: int, groups: int) -> Array:
+    """Leave out each of some random groups of runs in turn.
+
+    A bootstrap would repeat runs, and ties distort statistics that rest on ranks or densities.
+    """
+    member = np.random.default_rng(0).permutation(count) % groups
+    return (groups - 1) * mean_half_width(np.array([statistic(member != group) for group in range(groups)]))

@@ -1,0 +1,117 @@
+"""Indices of a quantity at each time, and their variance-weighted summary over the horizon."""
+
+import json
+from collections import Counter
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from nipahsa.model.graph import Array
+from nipahsa.runs.design import Design
+from nipahsa.runs.evaluation import chunks_of, describe_reasons, measure_accuracy
+from nipahsa.runs.plan import Plan
+from nipahsa.runs.store import Arrays, Store
+from nipahsa.sensitivity import diagnosis
+from nipahsa.sensitivity.analysis import Findings, Ranking
+from nipahsa.sensitivity.indices import Index
+from nipahsa.sensitivity.methods import METHODS
+from nipahsa.sensitivity.table import SIGNED, size_limits, tidy
+from nipahsa.sensitivity.variance import add_sums, from_sums, running_sums, variance_of
+
+
+def _summed_chunk(plan: Plan, centre: Array, scale: Array, drop_failed: bool, part: Design) -> Arrays:
+    chunk = plan(part.columns(), len(part))
+    values, missing = chunk.values, np.isnan(chunk.values)
+    sums = {"missing": missing.sum(axis=0), "reasons": np.array(json.dumps(chunk.reasons))}
+    if drop_failed and missing.any():
+        failed = missing.all(axis=1).reshape(-1, part.block).any(axis=1)
+        # A block of values at the centre adds nothing to any sum, so only the count needs mending.
+        values = np.where(np.repeat(failed, part.block)[:, None], centre, values)
+        return running_sums(part, values, centre, scale) | sums | {"n": np.array((~failed).sum())}
+    return running_sums(part, values, centre, scale) | sums
+
+
+def streamed_sobol(plan: Plan, design: Design, drop_failed: bool, n_jobs: int | None, store: Store | None) -> Findings:
+    """Each worker reduces its chunk to sums, so memory does not grow with n."""
+    probe = np.ma.masked_invalid(plan(first := design.columns(slice(0, 32)), len(next(iter(first.values())))).values)
+    centre, scale = probe.mean(axis=0).filled(0), np.maximum(abs(probe).max(axis=0).filled(1), 1e-100)
+    sums: Arrays = {}
+    reasons: Counter[str] = Counter()
+    for chunk in chunks_of(
+        plan, design, partial(_summed_chunk, plan, centre, scale, drop_failed), n_jobs=n_jobs, store=store
+    ):
+        reasons.update(json.loads(str(chunk.pop("reasons"))))
+        sums = add_sums(sums, chunk) if sums else chunk
+    with np.errstate(all="ignore"):
+        estimates, variance = from_sums(design, sums | {"n": np.maximum(sums["n"], 2)}), variance_of(sums)
+        heavy = 2 * sums["fourth"] / sums["n"] > diagnosis.HEAVY_KURTOSIS * variance**2
+    spread, accuracy = np.sqrt(variance) * scale, measure_accuracy(plan, design)
+    why = diagnosis.undefined_because(spread, scale, accuracy)
+    defined = np.array([not reason for reason in why]) & ~np.isnan(spread)
+    for index in estimates.indices.values():
+        for values in (index.estimate, index.low, index.high):
+            values[:, ~defined] = np.nan
+    doubts = [
+        *estimates.warnings,
+        *diagnosis.inaccuracy(spread, accuracy),
+        *((int(k), diagnosis.HEAVY_TAIL) for k in np.flatnonzero(heavy)),
+    ]
+    found = Findings(estimates.indices, spread**2, [(k, text) for k, text in enumerate(why) if text], [], [])
+    found.warnings = [(k, text) for k, text in doubts if defined[k]]
+    for k in np.flatnonzero(sums["missing"]):
+        cause = f"up to {sums['missing'].max():,} of {len(design):,} runs gave no value{describe_reasons(reasons)}."
+        if np.isnan(spread[k]):
+            found.failures.append((int(k), f"no indices: {cause}"))
+        else:
+            found.warnings.append((int(k), f"{cause} Their whole blocks were dropped, which can bias the indices."))
+    return found
+
+
+def ranking_over_time(name: str, plan: Plan, found: Findings) -> Ranking:
+    """The summary weighs each time by the variance there (Lamboni, Monod and Makowski 2011)."""
+    method, times, series = METHODS[name], np.array(plan.times), plan.series
+    span = np.diff(np.r_[times[0], (times[1:] + times[:-1]) / 2, times[-1]]) if len(times) > 1 else np.ones(1)
+    weights = span[:, None] * np.nan_to_num(found.variance).reshape(len(times), -1)
+    broken = np.isin(np.arange(len(series)), [k % len(series) for k, _ in found.failures])
+
+    def averaged(values: Array) -> Array:
+        by_time = values.reshape(len(values), len(times), len(series))
+        with np.errstate(all="ignore"):
+            mean = np.nansum(by_time * weights, axis=1) / (~np.isnan(by_time) * weights).sum(axis=1)
+        return np.where(broken, np.nan, mean)
+
+    summary = {}
+    for key, index in found.indices.items():
+        low, high = (
+            size_limits(key, index.estimate, index.low, index.high) if name != "local" else (index.low, index.high)
+        )
+        size = abs(index.estimate) if key in SIGNED else index.estimate
+        summary[key] = Index(index.labels, averaged(size), averaged(low), averaged(high))
+    tables = [
+        tidy(method, summary, series, np.full(len(series), np.nan)),
+        tidy(method, found.indices, series * len(times), np.repeat(times, len(series))),
+    ]
+
+    def with_times(remarks: list[tuple[int, str]]) -> list[tuple[int, str]]:
+        moments: dict[tuple[int, str], list[float]] = {}
+        for k, text in remarks:
+            moments.setdefault((k % len(series), text), []).append(times[k // len(series)])
+        return [
+            (
+                k,
+                f"at t = {at[0]:g}, {text}" if len(at) == 1 else f"at {len(at)} of {len(times)} times, {text}",
+            )
+            for (k, text), at in moments.items()
+        ]
+
+    remarks = Findings({}, found.variance, *map(with_times, (found.undefined, found.warnings, found.failures))).remarks(
+        series
+    )
+    ranking = Ranking(
+        method=name, table=pd.concat(tables, ignore_index=True), time_unit=plan.model.time_unit, **remarks
+    )
+    ranking.notes.append(
+        "Rows without a time are the mean size of the index over the horizon, weighted by the variance."
+    )
+    return ranking

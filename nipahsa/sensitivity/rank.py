@@ -1,0 +1,243 @@
+"""Ranks a model's parameters: sample, evaluate, analyse."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypedDict, Unpack
+
+import numpy as np
+
+from nipahsa import limits
+from nipahsa.engine.solve import RTOL
+from nipahsa.errors import InputError, require_known
+from nipahsa.model.distributions import Distribution
+from nipahsa.model.function import FunctionModel
+from nipahsa.model.model import Model
+from nipahsa.runs.design import Design
+from nipahsa.runs.evaluation import Folder, plan_for, run_plan, store_in
+from nipahsa.runs.plan import Outputs, Plan, checked_rtol, chosen_outputs
+from nipahsa.runs.sampling import Groups, design_for, uncertain_parameters
+from nipahsa.runs.simulation import Times, time_grid
+from nipahsa.sensitivity.analysis import Ranking, describe, find_indices, ranking_of
+from nipahsa.sensitivity.elasticity import LOCAL_RTOL, elasticities
+from nipahsa.sensitivity.methods import METHODS
+from nipahsa.sensitivity.over_time import ranking_over_time, streamed_sobol
+from nipahsa.sensitivity.table import tidy
+from nipahsa.theory.reproduction import r0_warnings
+
+AnyModel = Model | FunctionModel
+MAX_RUNS = 10_000_000
+_DESIGN_OPTIONS = ("groups", "second_order", "levels", "candidates")
+
+
+class Options(TypedDict, total=False):
+    """The keyword arguments of `rank`."""
+
+    outputs: Outputs
+    n: int | None
+    seed: int
+    groups: Groups
+    second_order: bool
+    levels: int
+    candidates: int | None
+    tolerance: float | None
+    max_runs: int
+    drop_failed: bool
+    over_time: Sequence[str] | str | None
+    times: Times
+    rtol: float
+    n_jobs: int | None
+    out: Folder
+
+
+def rank(model: AnyModel, method: str = "sobol", **options: Unpack[Options]) -> Ranking:
+    """Rank parameters by "local", "morris", "sobol", "prcc", "efast", "delta" or "pawn".
+
+    outputs: names or formulas; by default all.
+    n, seed: the method's sample size (docs/methods.md gives each one's cost in runs), and the seed, by default 0.
+    groups: True for the model's own groups, or a mapping from a name to its parameters (sobol, morris).
+    second_order: add S2 (sobol).
+    levels, candidates: the grid's levels, and how many trajectories to choose the best-spread n from (morris).
+    tolerance, max_runs: double n, keeping every run, until no interval is wider than ±tolerance, within the budget.
+    drop_failed: leave out the blocks that hold a failed run, where otherwise that output gets no indices.
+    over_time, times: states or definitions to rank at each of `times`, in place of outputs (local, prcc, sobol).
+    rtol, n_jobs: the solver's tolerance, and the number of workers, by default all cores.
+    out: a folder in which runs are saved as they finish, and from which the same call carries on.
+    """
+    return ranked(model, method, options)
+
+
+def ranked(
+    model: AnyModel, method: str, options: Options, distributions: Mapping[str, Distribution] | None = None
+) -> Ranking:
+    require_known(method, METHODS, "a ranking method")
+    for key in options:
+        require_known(key, Options.__annotations__, "an option of rank")
+    if (method == "local" or options.get("over_time")) and not isinstance(model, Model):
+        raise InputError("Elasticities and indices over time need a model's equations. Use a sampling method.")
+    if method == "local":
+        assert isinstance(model, Model)
+        return _local(model, options)
+    distributions = distributions or uncertain_parameters(model)
+    shape: dict[str, Any] = {key: value for key, value in options.items() if key in _DESIGN_OPTIONS}
+    design = design_for(model, distributions, method, options.get("n"), options.get("seed", 0), **shape)
+    if options.get("over_time"):
+        assert isinstance(model, Model)
+        return _sampled_over_time(model, method, design, options)
+
+    tolerance, budget = (
+        options.get("tolerance"),
+        limits.whole_number(options.get("max_runs", MAX_RUNS), "The budget of runs", 1),
+    )
+    if tolerance is not None and not tolerance > 0:
+        raise InputError("tolerance must be above 0.")
+    plan = plan_for(model, design, options.get("outputs"), options.get("rtol", RTOL))
+    runs = None
+    while True:
+        runs = run_plan(
+            plan,
+            design,
+            n_jobs=options.get("n_jobs"),
+            store=store_in(options.get("out")),
+            earlier=runs,
+            check_accuracy=True,
+        )
+        ranking = ranking_of(runs, method, options.get("drop_failed", False))
+        if tolerance is None:
+            break
+        widest = _widest(ranking)
+        if not widest > tolerance:
+            ranking.notes.append(f"With n = {design.n:,}, no interval is wider than ±{tolerance:g}.")
+            break
+        if 2 * len(design) > min(budget, limits.RUNS):
+            ranking.warnings.append(
+                f"The budget of {budget:,} runs allows no more doubling, and an interval is still ±{widest:.2g}, not "
+                f"±{tolerance:g}."
+            )
+            break
+        design = _doubled(model, distributions, method, design, shape)
+    if isinstance(plan, Plan) and plan.theory:
+        ranking.warnings += r0_warnings(plan.model, plan.theory)
+    return ranking
+
+
+def _widest(ranking: Ranking) -> float:
+    """The largest half-width, over S1 as well as ST, and for Morris as a share of the largest mu*."""
+    method, table = METHODS[ranking.method], ranking.table
+    rows = table[table["index"].isin([method.main_index, "S1"])]
+    reach = np.fmax(rows["high"] - rows["estimate"], 0 if method.biased else rows["estimate"] - rows["low"])
+    return float((reach / rows.groupby("output")["estimate"].transform("max") if method.relative else reach).max())
+
+
+def _doubled(
+    model: AnyModel,
+    distributions: Mapping[str, Distribution],
+    method: str,
+    design: Design,
+    shape: dict[str, Any],
+) -> Design:
+    """A design twice as large that begins with this one."""
+    if method == "sobol":
+        return design_for(model, distributions, method, 2 * design.n, design.seed, **shape)
+    parts = [design.base]
+    while sum(map(len, parts)) < 2 * len(design):
+        seed = int(np.random.default_rng([design.seed, sum(map(len, parts))]).integers(2**62))
+        parts.append(design_for(model, distributions, method, design.n, seed, **shape | {"candidates": None}).base)
+    return replace(design, base=np.vstack(parts), n=design.n if method == "efast" else 2 * design.n)
+
+
+def _series_plan(model: Model, options: Options, rtol: float) -> Plan:
+    if options.get("outputs") or options.get("tolerance"):
+        raise InputError(
+            "A ranking over time takes neither outputs nor a tolerance. Name its quantities with --over-time."
+        )
+    return Plan(
+        model,
+        (),
+        list(model.series(options.get("over_time"))),
+        time_grid(model, options.get("times", 51)),
+        rtol,
+    )
+
+
+def _local(model: Model, options: Options) -> Ranking:
+    if unused := [key for key in ("groups", "second_order", "candidates", "tolerance") if options.get(key)]:
+        raise InputError(f"{unused[0]} does not apply to the local method, which samples nothing.")
+    rtol = min(checked_rtol(options.get("rtol", RTOL)), LOCAL_RTOL)
+    if options.get("over_time"):
+        plan = _series_plan(model, options, rtol)
+        return ranking_over_time("local", plan, elasticities(plan))
+    plan = Plan(model, list(chosen_outputs(model, options.get("outputs"))), rtol=rtol)
+    found = elasticities(plan)
+    ranking = Ranking(
+        method="local",
+        table=tidy(METHODS["local"], found.indices, plan.outputs),
+        **found.remarks(plan.outputs),
+    )
+    ranking.notes += [
+        f"{name} is 0, so its elasticities are 0 whatever its effect."
+        for name in found.indices["elasticity"].labels
+        if not model.values[name]
+    ]
+    ranking.notes.append(
+        "An elasticity of 0.5 means that 1% more of the parameter gives 0.5% more of the output, near these values."
+    )
+    if plan.theory:
+        ranking.warnings += r0_warnings(model, plan.theory)
+    return ranking
+
+
+def _sampled_over_time(model: Model, method: str, design: Design, options: Options) -> Ranking:
+    plan = _series_plan(model, options, options.get("rtol", RTOL))
+    drop_failed, n_jobs, store = (
+        options.get("drop_failed", False),
+        options.get("n_jobs"),
+        store_in(options.get("out")),
+    )
+    if method == "sobol":
+        found = streamed_sobol(plan, design, drop_failed, n_jobs, store)
+    elif method == "prcc":
+        found = find_indices(
+            run_plan(plan, design, n_jobs=n_jobs, store=store, check_accuracy=True),
+            METHODS[method],
+            drop_failed,
+        )
+    else:
+        raise InputError(f"Indices over time come from local, prcc or sobol, not from {method}.")
+    ranking = ranking_over_time(method, plan, found)
+    ranking.notes += [*design.notes, describe(METHODS[method], len(design), design.seed)]
+    return ranking
+
+
+def local(model: Model, **options: Unpack[Options]) -> Ranking:
+    """Elasticities at the nominal values. See `rank` for the options."""
+    return ranked(model, "local", options)
+
+
+def morris(model: AnyModel, **options: Unpack[Options]) -> Ranking:
+    """Elementary effects along n trajectories: n (d + 1) runs for d parameters. See `rank` for the options."""
+    return ranked(model, "morris", options)
+
+
+def sobol(model: AnyModel, **options: Unpack[Options]) -> Ranking:
+    """First-order and total shares of variance: n (d + 2) runs for d parameters. See `rank` for the options."""
+    return ranked(model, "sobol", options)
+
+
+def prcc(model: AnyModel, **options: Unpack[Options]) -> Ranking:
+    """Partial rank correlations on a Latin hypercube of n runs. See `rank` for the options."""
+    return ranked(model, "prcc", options)
+
+
+def efast(model: AnyModel, **options: Unpack[Options]) -> Ranking:
+    """Shares of variance from search curves: 8 n (d + 1) runs for d parameters. See `rank` for the options."""
+    return ranked(model, "efast", options)
+
+
+def delta(model: AnyModel, **options: Unpack[Options]) -> Ranking:
+    """Borgonovo's shift in the output's density, from n runs. See `rank` for the options."""
+    return ranked(model, "delta", options)
+
+
+def pawn(model: AnyModel, **options: Unpack[Options]) -> Ranking:
+    """The shift in the output's distribution function, from n runs. See `rank` for the options."""
+    return ranked(model, "pawn", options)

@@ -1,0 +1,129 @@
+"""Morris, eFAST, delta and PAWN: SALib's estimates, with intervals and a noise floor added.
+
+Only those of SALib's functions are called that leave NumPy's global generator alone.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy import special, stats
+
+from nipahsa import progress
+from nipahsa.errors import InputError
+from nipahsa.model.graph import Array
+from nipahsa.runs.design import Design
+from nipahsa.runs.sampling import HARMONICS, unit_problem
+from nipahsa.sensitivity.indices import Estimates, Index, jackknife_half_width, mean_half_width
+
+_LEAST_RUNS = 100
+_JACKKNIFE_GROUPS = 8
+
+
+def morris_indices(design: Design, values: Array) -> Estimates:
+    """Morris (1991), with the mu* of Campolongo, Cariboni and Saltelli (2007)."""
+    from SALib.analyze import morris
+
+    levels, factors = design.options["levels"], list(design.factors)
+    analysed = [
+        morris.analyze(unit_problem(design.names, design.factors), design.base, y.copy(), 2, num_levels=levels, seed=1)
+        for y in values.T
+    ]
+    point = {
+        key: np.array([np.ma.filled(one[key], np.nan) for one in analysed]).T for key in ("mu", "mu_star", "sigma")
+    }
+    # The effects themselves, by trajectory, factor and output, which SALib does not return.
+    moves = np.sign(np.diff(design.base.reshape(-1, design.block, len(design.names)), axis=1))
+    leaders = [design.names.index(members[0]) for members in design.factors.values()]
+    changes = np.diff(values.reshape(-1, design.block, values.shape[1]), axis=1)
+    effects = np.einsum("tsf,tso->tfo", moves[:, :, leaders], changes) * 2 * (levels - 1) / levels
+    # A group's members move in different directions, so only the size of its effect has a meaning.
+    single = np.array([[len(members) == 1] for members in design.factors.values()])
+    sigma = np.where(single, point["sigma"], np.nan)
+    reach = mean_half_width((effects - effects.mean(axis=0)) ** 2)
+    return Estimates(
+        {
+            "mu_star": Index.around(factors, point["mu_star"], mean_half_width(abs(effects))),
+            "mu": Index.around(factors, np.where(single, point["mu"], np.nan), mean_half_width(effects)),
+            "sigma": Index(factors, sigma, np.sqrt(np.maximum(sigma**2 - reach, 0)), np.sqrt(sigma**2 + reach)),
+        }
+    )
+
+
+def _above_dummy(names: list[str], estimate: Array, half_width: Array) -> Index:
+    """The last row is a parameter that does nothing. Its index is the estimator's bias, which `low` allows for."""
+    bias = np.maximum(estimate[-1], 0)
+    index = Index(names, estimate[:-1], np.maximum(estimate - half_width - bias, 0)[:-1], (estimate + half_width)[:-1])
+    index.extra["noise_floor"] = np.broadcast_to(estimate[-1] + half_width[-1], index.estimate.shape)
+    return index
+
+
+def efast_indices(design: Design, values: Array) -> Estimates:
+    """Saltelli, Tarantola and Chan (1999). Intervals come from independent sets of search curves."""
+    from SALib.analyze.fast import compute_orders
+
+    frequency = (design.n - 1) // (2 * HARMONICS)
+    curves = values.reshape(-1, len(design.names) + 1, design.n, values.shape[1])
+    with np.errstate(all="ignore"):
+        first, total = np.moveaxis(np.apply_along_axis(compute_orders, 2, curves, design.n, HARMONICS, frequency), 2, 0)
+        # SALib's S1 stops at the fourth harmonic. The power in the next ones, which alias, shows what it misses.
+        power = abs(np.fft.fft(curves, axis=2)) ** 2
+        beyond = frequency * np.arange(HARMONICS + 1, 6 * HARMONICS) % design.n
+        missed = (2 * power[:, :, beyond].sum(axis=2) / power[:, :, 1:].sum(axis=2)).mean(axis=0)
+    indices = {
+        name: _above_dummy(design.names, replicates.mean(axis=0), mean_half_width(replicates))
+        for name, replicates in (("S1", first), ("ST", total))
+    }
+    indices["S1"].high += missed[:-1]
+    return Estimates(indices)
+
+
+def _from_given_data(name: str, design: Design, values: Array, statistic: Callable[[Array, Array], Array]) -> Estimates:
+    count = len(values)
+    if count < _LEAST_RUNS:
+        raise InputError(
+            f"{name} needs at least {_LEAST_RUNS} runs, and is best with 1,000 or more. There are {count}."
+        )
+    x = np.c_[design.base, np.random.default_rng([design.seed, 1]).random(count)]
+
+    def on_subset(y: Array, keep: Array) -> Array:
+        return statistic(x[keep], y[keep])
+
+    estimates, half_widths = [], []
+    with progress.task(f"Computing {name}", values.shape[1]) as advance:
+        for y in values.T:
+            estimates.append(statistic(x, y))
+            half_widths.append(jackknife_half_width(partial(on_subset, y), count, _JACKKNIFE_GROUPS))
+            advance(1)
+    return Estimates({name: _above_dummy(design.names, np.array(estimates).T, np.array(half_widths).T)})
+
+
+def delta_indices(design: Design, values: Array) -> Estimates:
+    """Borgonovo (2007), by the estimator of Plischke, Borgonovo and Smith (2013).
+
+    Delta does not change under a monotone transform, and its kernel densities fail on skewed or tied
+    values. So it is computed on normal scores, with ties broken at random.
+    """
+    from SALib.analyze.delta import calc_delta
+
+    count = len(values)
+    shuffle = np.random.default_rng([design.seed, 2]).permutation(count)
+    scores = np.empty_like(values)
+    scores[shuffle] = special.ndtri((stats.rankdata(values[shuffle], "ordinal", axis=0) - 0.5) / count)
+    classes = min(int(np.ceil(count ** (2 / (7 + np.tanh((1500 - count) / 500))))), 48)  # SALib's rule
+    grid = np.linspace(scores.min(), scores.max(), 100)
+
+    def statistic(x: Array, y: Array) -> Array:
+        return np.array([calc_delta(y, grid, column, np.linspace(0, len(y), classes + 1)) for column in x.T])
+
+    return _from_given_data("delta", design, scores, statistic)
+
+
+def pawn_indices(design: Design, values: Array) -> Estimates:
+    """Pianosi and Wagener (2018): the median Kolmogorov-Smirnov distance over ten slices of each parameter."""
+    from SALib.analyze import pawn
+
+    def statistic(x: Array, y: Array) -> Array:
+        return np.asarray(pawn.analyze(unit_problem([""] * x.shape[1]), x, y)["median"])
+
+    return _from_given_data("pawn", design, values, statistic)

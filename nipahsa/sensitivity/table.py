@@ -1,0 +1,78 @@
+"""From indices to the tidy table that every method returns, with ranks, ties and verdicts."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from nipahsa.errors import listing
+from nipahsa.model.graph import Array
+from nipahsa.sensitivity.indices import Index
+from nipahsa.sensitivity.methods import Method
+
+INFLUENTIAL, NEGLIGIBLE, UNRESOLVED, UNDEFINED = "influential", "negligible", "not resolved", "undefined"
+SIGNED = ("elasticity", "prcc", "mu")
+
+
+def size_limits(name: str, estimate: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """The interval of an index's size. An exact index gets the width of its rounding."""
+    slack = 1e-7 * abs(estimate) + 1e-12
+    low, high = (
+        np.where(np.isnan(low), estimate - slack, low),
+        np.where(np.isnan(high), estimate + slack, high),
+    )
+    if name not in SIGNED:
+        return low, high
+    return np.maximum(np.maximum(low, -high), 0), np.maximum(abs(low), abs(high))
+
+
+def _verdicts(method: Method, name: str, index: Index) -> Array:
+    low, high = size_limits(name, index.estimate, index.low, index.high)
+    threshold = method.threshold * (np.fmax.reduce(index.estimate, axis=0) if method.relative else 1)
+    floor = index.extra["noise_floor"] if method.biased else 0
+    tests = [np.isnan(index.estimate), low > threshold, high < threshold + floor]
+    return np.select(tests, [UNDEFINED, INFLUENTIAL, NEGLIGIBLE], UNRESOLVED)
+
+
+def tidy(
+    method: Method, indices: Mapping[str, Index], outputs: Sequence[str], times: Array | None = None
+) -> pd.DataFrame:
+    """Sorted by output, index and size.
+
+    A rank is one more than the number of parameters whose interval lies wholly above. `tied` marks a
+    parameter whose interval overlaps another's.
+    """
+    main, parts = indices[method.main_index], []
+    for name, index in indices.items():
+        if not index.labels:
+            continue
+        low, high = size_limits(name, index.estimate, index.low, index.high)
+        above, below = np.zeros(low.shape), np.zeros(low.shape)
+        for k in range(len(outputs)):
+            defined = ~np.isnan(low[:, k])
+            above[:, k] = defined.sum() - np.searchsorted(np.sort(low[defined, k]), high[:, k], side="right")
+            below[:, k] = np.searchsorted(np.sort(high[defined, k]), low[:, k])
+        judged = (method.main_index, main) if index.labels == main.labels else (name, index)
+        columns = {"estimate": index.estimate, "low": index.low, "high": index.high}
+        columns |= {"rank": np.where(np.isnan(low), np.nan, above + 1), "verdict": _verdicts(method, *judged)}
+        columns["tied"] = ~np.isnan(low) & (above + below < (~np.isnan(low)).sum(axis=0) - 1)
+        size = abs(index.estimate) if name in SIGNED else index.estimate
+        order = np.argsort(-size, axis=0, kind="stable")
+        position = np.repeat(np.arange(len(outputs)), len(index.labels))
+        part = {
+            "output": np.array(outputs, object)[position],
+            "parameter": np.array(index.labels, object)[order].T.ravel(),
+            "index": name,
+        }
+        part |= {key: np.take_along_axis(column, order, 0).T.ravel() for key, column in (columns | index.extra).items()}
+        parts.append(pd.DataFrame(part | ({} if times is None else {"time": times[position]}), position))
+    table = pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
+    return table.astype({"rank": "Int64", "output": str, "parameter": str})
+
+
+def by_subject(remarks: Iterable[tuple[str, str]]) -> list[str]:
+    """One sentence for all the outputs of which the same is said."""
+    subjects: dict[str, dict[str, None]] = {}
+    for subject, text in remarks:
+        subjects.setdefault(text, {})[subject] = None
+    return [f"{listing(names, 6)}: {text}" for text, names in subjects.items()]

@@ -1,0 +1,139 @@
+"""Outputs over a grid of one or two parameters, and the values at which R0 crosses 1."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from nipahsa import limits
+from nipahsa.engine.solve import RTOL
+from nipahsa.errors import InputError, listing, require_known
+from nipahsa.model.graph import Array
+from nipahsa.model.model import Model
+from nipahsa.result import Result
+from nipahsa.runs.evaluation import evaluate
+from nipahsa.runs.plan import Outputs, Plan
+from nipahsa.theory.reproduction import r0_warnings
+
+_GRID_POINTS = 41
+_DECADES = 6
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Sweep(Result):
+    """`values` is by run and output, with the last axis changing fastest. `r0` is the same for R0 alone."""
+
+    model: Model
+    axes: dict[str, Array]
+    outputs: list[str]
+    values: Array
+    r0: Array | None
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each point of the grid."""
+        grid = [axis.ravel() for axis in np.meshgrid(*self.axes.values(), indexing="ij")]
+        return pd.DataFrame(np.column_stack([*grid, self.values]), columns=[*self.axes, *self.outputs])
+
+
+def sweep(
+    model: Model,
+    vary: Mapping[str, Sequence[float] | Array | None] | Sequence[str] | str,
+    *,
+    outputs: Outputs = None,
+    rtol: float = RTOL,
+    n_jobs: int | None = None,
+) -> Sweep:
+    """Outputs, by default R0 if there is one, over one or two parameters or controls.
+
+    `vary` gives their names, to cover each one's range, or maps each name to its values.
+    """
+    given = dict(vary) if isinstance(vary, Mapping) else dict.fromkeys([vary] if isinstance(vary, str) else vary)
+    if len(given) not in (1, 2):
+        raise InputError("Vary one parameter or two.")
+    axes = {name: _axis(model, name, values) for name, values in given.items()}
+    limits.check(math.prod(map(len, axes.values())), limits.RUNS, "The grid has too many points")
+    grid = dict(zip(axes, (axis.ravel() for axis in np.meshgrid(*axes.values(), indexing="ij")), strict=True))
+    runs = evaluate(model, grid, outputs=outputs or (["R0"] if model.infected else None), rtol=rtol, n_jobs=n_jobs)
+    r0 = evaluate(model, grid, outputs="R0", n_jobs=n_jobs).values[:, 0] if model.infected else None
+    result = Sweep(model=model, axes=axes, outputs=runs.outputs, values=runs.values, r0=r0, warnings=runs.failures)
+    if r0 is not None and not ((r0 < 1).any() and (r0 > 1).any()) and np.isfinite(r0).any():
+        result.notes.append(
+            f"R0 does not cross 1 on this grid: it runs from {np.nanmin(r0):.4g} to {np.nanmax(r0):.4g}."
+        )
+    return result
+
+
+def _axis(model: Model, name: str, values: Sequence[float] | Array | None) -> Array:
+    require_known(name, model.values, "a parameter or control")
+    if values is not None:
+        axis = np.asarray(values, dtype=float)
+        if axis.ndim != 1 or len(axis) < 2 or not (np.diff(axis) > 0).all():
+            raise InputError(f"The values of {name} must be two or more numbers in increasing order.")
+        return axis
+    if name in model.controls:
+        return np.linspace(*model.controls[name].bounds, _GRID_POINTS)
+    if name not in model.uncertain:
+        raise InputError(f"{name} has no range. Give one, as in {name}=0.1:0.5.")
+    return np.linspace(*model.uncertain[name].span, _GRID_POINTS)
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Thresholds(Result):
+    table: pd.DataFrame
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each crossing. `threshold` is NaN where there is none from `searched_from` to `searched_to`."""
+        return self.table.copy()
+
+
+def thresholds(model: Model, *, output: str = "R0", level: float = 1.0) -> Thresholds:
+    """The value of each parameter, and of each control held constant, at which an output crosses a level."""
+    plan = Plan(model, [output])
+    rows, gaps = [], []
+    for name in [*model.inputs_behind([*plan.formulas, *plan.reductions]), *model.controls]:
+
+        def excess(x: Array, name: str = name) -> Array:
+            return plan({name: x}, len(x)).values[:, 0] - level
+
+        scan = _scan(model, name)
+        above = excess(scan)
+        defined = np.flatnonzero(~np.isnan(above) & (above != 0))
+        pairs = [(a, b) for a, b in pairwise(defined) if above[a] * above[b] < 0 and not np.isnan(above[a:b]).any()]
+        searched = tuple(scan[defined[[0, -1]]]) if len(defined) else (np.nan, np.nan)
+        if np.isnan(above[1:-1]).any():
+            gaps.append(name)
+        if not pairs:
+            rows.append((name, model.values[name], np.nan, "does not cross", *searched))
+        for a, b in pairs:
+            low, high = scan[a], scan[b]
+            for _ in range(11):
+                points = np.linspace(low, high, 33)
+                past = max(int(np.argmax(~(excess(points) * above[a] > 0))), 1)
+                low, high = points[past - 1], points[past]
+            rows.append((name, model.values[name], high, "rises" if above[a] < 0 else "falls", *searched))
+    table = pd.DataFrame(rows, columns=["parameter", "value", "threshold", "crossing", "searched_from", "searched_to"])
+    result = Thresholds(
+        table=table,
+        notes=[f"Where {output} crosses {level:g} as one parameter grows and all others stay at their values."],
+    )
+    if gaps:
+        result.notes.append(f"{output} is undefined for some values of {listing(gaps)}, which were not searched.")
+    if plan.theory:
+        result.warnings += r0_warnings(model, plan.theory)
+    return result
+
+
+def _scan(model: Model, name: str) -> Array:
+    if name in model.controls:
+        return np.linspace(*model.controls[name].bounds, 257)
+    parameter = model.parameters[name]
+    values = (parameter.value or 1.0) * np.r_[0, np.logspace(-_DECADES, _DECADES, 80 * _DECADES + 1)]
+    return np.unique(
+        np.clip(
+            np.r_[values, -values] if parameter.value < 0 or -np.inf < parameter.limits[0] < 0 else values,
+            *parameter.limits,
+        )
+    )

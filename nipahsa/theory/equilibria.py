@@ -1,0 +1,127 @@
+"""Equilibria with their stability, at the nominal values or along one parameter."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nipahsa.errors import InputError, listing, require_known
+from nipahsa.model.graph import Array, symbol
+from nipahsa.model.model import Model
+from nipahsa.result import Result
+from nipahsa.theory.disease_free import DiseaseFree
+from nipahsa.theory.next_generation import next_generation
+from nipahsa.theory.spillover import without_spillover
+from nipahsa.theory.steady_states import SteadyStates, select, stability
+
+_STARTS, _STARTS_ALONG = 256, 64
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Equilibria(Result):
+    """A row of `points` for each equilibrium, and the same row of `eigenvalues`."""
+
+    model: Model
+    parameter: str | None
+    points: pd.DataFrame
+    eigenvalues: Array
+
+    def to_frame(self) -> pd.DataFrame:
+        listed = [" ".join(f"{z.real:.6g}" if z.imag == 0 else f"{z:.6g}" for z in row) for row in self.eigenvalues]
+        return pd.concat([self.points, pd.Series(listed, name="eigenvalues", dtype=str)], axis=1)
+
+
+def equilibria(model: Model, *, vary: str | None = None, values: Sequence[float] | Array | None = None) -> Equilibria:
+    """The disease-free and endemic equilibria, and whether each is locally stable.
+
+    With `vary`, they are found at each of `values` of that parameter or control: a bifurcation diagram.
+    """
+    search = SteadyStates(model)
+    if not search.names:
+        raise InputError(f"{model.origin}: no equation depends on a state, so there are no equilibria to find.")
+    inputs: dict[str, Any] = dict(model.values)
+    grid = np.zeros(1)
+    if vary is not None:
+        require_known(vary, model.values, "a parameter or control")
+        inputs[vary] = grid = (
+            np.linspace(*_default_range(model, vary), 61) if values is None else np.array(values, float)
+        )
+        if grid.ndim != 1 or not len(grid) or not np.isfinite(grid).all():
+            raise InputError("values must be a list of finite numbers.")
+    starts = _STARTS if vary is None else _STARTS_ALONG
+    with_infection = [
+        _distinct(search.solve(select(inputs, np.array(k)), search.starts(starts))) for k in range(len(grid))
+    ]
+    free = _disease_free(model, search, inputs, len(grid))
+    found = [(k, "disease-free", free[:, k]) for k in range(len(grid)) if np.isfinite(free[:, k]).all()]
+    found += [(k, "endemic" if model.infected else "equilibrium", x) for k, xs in enumerate(with_infection) for x in xs]
+    found.sort(key=lambda point: point[0])
+    place = np.array([k for k, _, _ in found], dtype=int)
+    states = np.array([x for _, _, x in found]).reshape(len(found), len(search.names))
+    spectrum = np.sort_complex(search.spectrum(select(inputs, place), states.T))[:, ::-1]
+    labels = {"kind": [kind for _, kind, _ in found], "stability": stability(spectrum)}
+    labels["growth_rate"] = spectrum.real.max(axis=1, initial=-np.inf)
+    leading = pd.DataFrame(({} if vary is None else {vary: grid[place]}) | labels)
+    points = pd.concat([leading, pd.DataFrame(states, columns=search.names)], axis=1)
+    result = Equilibria(model=model, parameter=vary, points=points, eigenvalues=spectrum)
+    _explain(result, search, starts)
+    return result
+
+
+def _default_range(model: Model, name: str) -> tuple[float, float]:
+    if name in model.controls:
+        return model.controls[name].bounds
+    parameter = model.parameters[name]
+    ends = sorted(np.clip([parameter.value / 20, 3 * parameter.value], *parameter.limits))
+    if ends[0] == ends[1]:
+        raise InputError(f"{name} is 0, which suggests no range. Give one, as in {name}=0:1.")
+    return ends[0], ends[1]
+
+
+def _distinct(states: Array) -> list[Array]:
+    points: list[Array] = []
+    for state in states.T[np.isfinite(states).all(axis=0)]:
+        if not any(np.allclose(state, other, rtol=1e-5, atol=1e-12 * state.max()) for other in points):
+            points.append(state)
+    return sorted(points, key=lambda state: -state[0])
+
+
+def _disease_free(model: Model, search: SteadyStates, inputs: dict[str, Any], count: int) -> Array:
+    state = np.zeros((len(search.names), count))
+    if not model.infected:
+        return state * np.nan
+    uninfected = [name for name in search.names if name not in model.infected]
+    wanted = [symbol(name) for name in uninfected if not model.disease_free or name in model.disease_free]
+    free = DiseaseFree(model, without_spillover(model), wanted)
+    settled = dict(zip(free.names, free(inputs | {"t": model.horizon}, count), strict=True))
+    for name in uninfected:
+        state[search.names.index(name)] = settled[name]
+    return np.where(search.balanced(inputs, state), state, np.nan)
+
+
+def _explain(result: Equilibria, search: SteadyStates, starts: int) -> None:
+    model, notes = result.model, result.notes
+    kinds, verdicts = (set(result.points.iloc[:, k + (result.parameter is not None)]) for k in (0, 1))
+    if model.infected and "disease-free" not in kinds:
+        spillover = next_generation(model).has_spillover
+        cause = "spillover never stops" if spillover else "without infection the population has no steady size"
+        notes.append(f"There is no disease-free equilibrium: {cause}.")
+    if not kinds - {"disease-free"}:
+        notes.append("No endemic equilibrium was found." if model.infected else "No equilibrium was found.")
+    if kinds and "stable" not in verdicts:
+        result.warnings.append(
+            "No equilibrium found is stable: the model may cycle, grow, or have one that was missed."
+        )
+    if "undecided" in verdicts:
+        notes.append(
+            "An eigenvalue of 0 leaves stability undecided, as on the line of equilibria of a closed population."
+        )
+    if left_out := [name for name in model.states if name not in search.names]:
+        notes.append(f"No equation depends on {listing(left_out)}, so they are left out.")
+    if search.uses_time:
+        notes.append("Rates that change with time are taken at the horizon.")
+    notes.append(
+        f"The search is Newton's method from {starts} non-negative starting points, so it may miss an equilibrium."
+    )

@@ -1,0 +1,107 @@
+"""One sparse matrix for each run, worked on for all runs at once.
+
+Compartmental matrices are mostly triangular. Split into strongly connected blocks, they usually need
+only divisions, which is far faster than one LAPACK call a run.
+"""
+
+import graphlib
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from nipahsa.model.calculus import Entries
+from nipahsa.model.graph import Array, Evaluator
+
+
+@lru_cache(maxsize=256)
+def connected_blocks(pattern: frozenset[tuple[int, int]], size: int) -> list[list[int]]:
+    """Strongly connected sets of indices, each after those that its rows refer to."""
+    from scipy.sparse import coo_array, csgraph
+
+    rows, columns = np.array(sorted(pattern), dtype=np.int32).reshape(-1, 2).T
+    links = coo_array((np.ones(len(rows)), (rows, columns)), shape=(size, size))
+    labels = csgraph.connected_components(links, connection="strong")[1].tolist() if size else []
+    needs: dict[int, list[int]] = {label: [] for label in labels}
+    for i, j in sorted(pattern):
+        if labels[i] != labels[j]:
+            needs[labels[i]].append(labels[j])
+    order = graphlib.TopologicalSorter(needs).static_order()
+    return [[i for i, label in enumerate(labels) if label == block] for block in order]
+
+
+def eigenvalues(stack: Array) -> Array:
+    """Of each matrix in a stack; NaN for one that is not finite."""
+    if stack.shape[-1] == 1:
+        return stack[:, 0]
+    finite = np.isfinite(stack).all(axis=(1, 2))
+    return np.where(finite[:, None], np.linalg.eigvals(np.where(finite[:, None, None], stack, 0)), np.nan)
+
+
+def solve_each(stack: Array, right_sides: Array) -> Array:
+    """Of each linear system in a stack; NaN for one that is singular."""
+    with np.errstate(all="ignore"):
+        if stack.shape[-1] == 1:
+            return right_sides / stack
+        try:
+            return np.linalg.solve(stack, right_sides)
+        except np.linalg.LinAlgError:
+            regular = np.isfinite(np.linalg.slogdet(stack)[1])[:, None, None]
+            solved = np.linalg.solve(np.where(regular, stack, np.eye(stack.shape[-1])), right_sides)
+            return np.where(regular, solved, np.nan)
+
+
+class MatrixBatch:
+    def __init__(self, entries: Mapping[tuple[int, int], Any], size: int, count: int) -> None:
+        self.entries, self.size, self.count = entries, size, count
+        self.dtype = complex if any(map(np.iscomplexobj, entries.values())) else float
+
+    @property
+    def _blocks(self) -> list[list[int]]:
+        return connected_blocks(frozenset(self.entries), self.size)
+
+    def dense(self, indices: Iterable[int] | None = None) -> Array:
+        """By run, row and column."""
+        place = {index: k for k, index in enumerate(range(self.size) if indices is None else indices)}
+        stack = np.zeros((self.count, len(place), len(place)), self.dtype)
+        for i, row in place.items():
+            for j, column in place.items():
+                if (i, j) in self.entries:
+                    stack[:, row, column] = self.entries[i, j]
+        return stack
+
+    def subtracted_from(self, diagonal: Any) -> "MatrixBatch":
+        entries = {position: -value for position, value in self.entries.items()}
+        entries |= {(i, i): diagonal + entries.get((i, i), 0) for i in range(self.size)}
+        return MatrixBatch(entries, self.size, self.count)
+
+    def solve(self, right_sides: Array) -> Array:
+        """Both the argument and the result are by row, right side and run."""
+        x = right_sides.astype(np.result_type(self.dtype, right_sides))
+        by_row: dict[int, list[int]] = {}
+        for i, j in self.entries:
+            by_row.setdefault(i, []).append(j)
+        with np.errstate(all="ignore"):
+            for block in self._blocks:
+                for i in block:
+                    for j in sorted(set(by_row.get(i, ())).difference(block)):
+                        x[i] -= self.entries[i, j] * x[j]
+                x[block] = solve_each(self.dense(block), x[block].transpose(2, 0, 1)).transpose(1, 2, 0)
+        return x
+
+    def growth_rate(self) -> Array:
+        """The largest real part of an eigenvalue."""
+        rates = [eigenvalues(self.dense(block).real).real.max(axis=1) for block in self._blocks]
+        return np.max(rates, axis=0) if rates else np.full(self.count, -np.inf)
+
+
+class MatrixFormula:
+    """A matrix of expressions."""
+
+    def __init__(self, entries: Entries, size: int) -> None:
+        self.entries, self.size = entries, size
+        self._evaluate = Evaluator(entries.values())
+
+    def __call__(self, values: Mapping[str, Any], count: int) -> MatrixBatch:
+        return MatrixBatch(dict(zip(self.entries, self._evaluate(values), strict=True)), self.size, count)

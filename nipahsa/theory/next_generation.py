@@ -1,0 +1,173 @@
+"""R0 by the next-generation matrix (van den Driessche and Watmough 2002, Math. Biosci. 180, 29-48)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from nipahsa.errors import InputError, listing
+from nipahsa.model.calculus import Entries, jacobian
+from nipahsa.model.graph import ZERO, Array, Expr, names_in, substitute, symbol
+from nipahsa.model.model import Model
+from nipahsa.theory.disease_free import DiseaseFree
+from nipahsa.theory.matrices import MatrixFormula, connected_blocks, eigenvalues
+from nipahsa.theory.spillover import without_spillover
+from nipahsa.theory.terms import difference
+
+
+@dataclass
+class Block:
+    """Infected states that can all lead to each other, such as those of one host."""
+
+    states: list[str]
+    new: MatrixFormula
+    transitions: MatrixFormula
+
+    @property
+    def entry_rows(self) -> list[int]:
+        """The states that new infections enter."""
+        return sorted({i for i, _ in self.new.entries})
+
+    @property
+    def name(self) -> str:
+        return f"R0_{self.states[(self.entry_rows or [0])[0]]}"
+
+
+@dataclass
+class Numbers:
+    """R0, and R0_X for the block of every infected state X, with the runs for which each reason leaves R0 undefined."""
+
+    by_name: dict[str, Array]
+    undefined: dict[str, Array]
+    disease_free: Array
+
+
+class NextGeneration:
+    def __init__(self, model: Model) -> None:
+        if not model.infected:
+            raise InputError(
+                f"{model.origin}: R0 needs the infected states. List them in an [infected] table, "
+                "or for SBML name them with --infected."
+            )
+        self.infected = list(model.infected)
+        self._onward = onward = without_spillover(model)
+        symbols = [symbol(name) for name in self.infected]
+
+        def linearised(rates: list[Expr]) -> Entries:
+            entries = jacobian(rates, symbols)
+            at_zero = substitute(list(entries.values()), dict.fromkeys(symbols, ZERO))
+            return {position: d for position, d in zip(entries, at_zero, strict=True) if d is not ZERO}
+
+        self.F = linearised([onward.new_infections[name] for name in self.infected])
+        self.V = linearised([difference(onward.new_infections[name], onward.equations[name]) for name in self.infected])
+        self._all_blocks = [
+            self._block(block) for block in sorted(connected_blocks(frozenset(self.F | self.V), len(symbols)))
+        ]
+        self.blocks = [block for block in self._all_blocks if block.entry_rows]
+        needed = [*self.F.values(), *self.V.values(), *map(symbol, onward.carriers)]
+        self.disease_free = DiseaseFree(model, onward, needed)
+        self.has_spillover = onward.has_spillover
+        self.uses_time = "t" in names_in([*needed, *self.disease_free.rates])
+        self.doubts = self._check_carriers(model)
+
+    def _block(self, indices: list[int]) -> Block:
+        place = {index: k for k, index in enumerate(indices)}
+        new, transitions = (
+            MatrixFormula(
+                {(place[i], place[j]): d for (i, j), d in matrix.items() if i in place and j in place},
+                len(place),
+            )
+            for matrix in (self.F, self.V)
+        )
+        return Block([self.infected[i] for i in indices], new, transitions)
+
+    def _check_carriers(self, model: Model) -> list[str]:
+        """A state left out of [infected] by mistake looks like spillover, and would lower R0 unseen."""
+        if not self._onward.carriers:
+            return []
+        state = dict(zip(self.disease_free.names, self.disease_free(model.values | {"t": 0.0}, 1)[:, 0], strict=True))
+        suspects = [name for name in self._onward.carriers if not state[name] > 0]
+        for name in suspects:
+            if (state[name] == 0 and not self._onward.carriers[name]) or not self.blocks:
+                raise InputError(f'{model.origin}: "{name}" leads to infection but is not in [infected]. Add it there.')
+        suspects = [name for name in suspects if state[name] == 0]
+        return (
+            [f"{listing(suspects)} can become infected without contact. If that is relapse, add it to [infected]."]
+            if suspects
+            else []
+        )
+
+    @property
+    def output_names(self) -> list[str]:
+        return ["R0", *(block.name for block in self.blocks if len(self.blocks) > 1)]
+
+    def __call__(self, values: Mapping[str, Any], count: int) -> Numbers:
+        """Complex values carry a derivative through, as a small imaginary part."""
+        values = {"t": 0.0, **values}
+        state = self.disease_free(values, count)
+        point = values | dict(zip(self.disease_free.names, state, strict=True))
+        no_state = np.isnan(state).any(axis=0)
+        undefined = {"there is no stable disease-free state": no_state}
+        by_name: dict[str, Array] = {}
+        for block in self._all_blocks:
+            number, problems = _block_number(block, point, count)
+            for reason, runs in problems.items():
+                undefined[reason] = runs & ~no_state
+                number = np.where(runs | no_state, np.nan, number)
+            by_name |= {f"R0_{name}": number for name in block.states}
+        numbers = np.array([by_name[block.name] for block in self._all_blocks])
+        by_name["R0"] = numbers[numbers.real.argmax(axis=0), np.arange(count)]  # argmax finds a NaN first
+        return Numbers(by_name, {reason: runs for reason, runs in undefined.items() if runs.any()}, state)
+
+
+next_generation = lru_cache(maxsize=32)(NextGeneration)
+
+
+def _block_number(block: Block, point: Mapping[str, Any], count: int) -> tuple[Array, dict[str, Array]]:
+    new, transitions = block.new(point, count), block.transitions(point, count)
+    nowhere = np.zeros(count, bool)
+    finite, negative = ~nowhere, nowhere
+    for entry in [*new.entries.values(), *transitions.entries.values()]:
+        finite = finite & np.isfinite(entry)
+    for entry in new.entries.values():
+        negative = negative | (np.real(entry) < 0)
+    for (i, j), entry in transitions.entries.items():
+        negative = negative | ((i != j) & (np.real(entry) > 1e-12 * abs(new.entries.get((i, j), 0))))
+    lasting = transitions.subtracted_from(0).growth_rate() >= 0
+    where = listing(block.states, 4)
+    problems = {
+        f"the rates of {where} are not finite at the disease-free state": ~finite,
+        f"a rate into {where} is negative, or [infected] lists more than the equations hold": finite & negative,
+        f"{where} would not decline even without new infections": finite & ~negative & lasting,
+    }
+    rows = block.entry_rows
+    if not rows:
+        return np.zeros(count), problems
+    # Only the rows and columns of states that new infections enter bear on the spectrum of F V^-1.
+    time_spent = transitions.solve(np.repeat(np.eye(new.size)[:, rows, None], count, axis=2))
+    matrix = np.zeros((len(rows), len(rows), count), np.result_type(new.dtype, time_spent))
+    with np.errstate(all="ignore"):
+        for (i, j), entry in new.entries.items():
+            matrix[rows.index(i)] += entry * time_spent[j]
+    return _dominant_eigenvalue(matrix.transpose(2, 0, 1)), problems
+
+
+def _dominant_eigenvalue(stack: Array) -> Array:
+    """Real and largest, for a non-negative matrix. An imaginary part passes through to first order."""
+    if stack.shape[-1] == 1:
+        return stack[:, 0, 0]
+    spectrum = eigenvalues(stack.real)
+    largest = spectrum.real.max(axis=1)
+    if not np.iscomplexobj(stack):
+        return largest
+    shifted = np.nan_to_num(stack.real - largest[:, None, None] * np.eye(stack.shape[-1]), posinf=0, neginf=0)
+    u, _, vh = np.linalg.svd(shifted)
+    left, right = u[:, :, -1], vh[:, -1]
+    simple = (abs(spectrum - largest[:, None]) <= 1e-9 * largest[:, None]).sum(axis=1) == 1
+    with np.errstate(all="ignore"):
+        slope = np.einsum("ri,rij,rj->r", left, stack.imag, right) / (left * right).sum(axis=1)
+    result = largest.astype(complex)
+    result.imag = np.where(simple, slope, np.nan)
+    return result

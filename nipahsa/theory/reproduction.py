@@ -1,0 +1,113 @@
+"""R0 at a model's nominal values, with everything needed to check it by hand."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from nipahsa.errors import listing
+from nipahsa.model.model import Model
+from nipahsa.result import Result
+from nipahsa.theory.matrices import MatrixFormula
+from nipahsa.theory.next_generation import NextGeneration, next_generation
+
+if TYPE_CHECKING:
+    from nipahsa.model.symbolic import Formula
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Reproduction(Result):
+    """`value` is R0, or NaN with the reason in `failures`. `formulas` holds those closed forms that were found."""
+
+    value: float
+    blocks: dict[str, float]
+    block_states: dict[str, list[str]]
+    disease_free: dict[str, float]
+    F: pd.DataFrame
+    V: pd.DataFrame
+    formulas: dict[str, Formula]
+
+    def __float__(self) -> float:
+        return self.value
+
+    def to_frame(self) -> pd.DataFrame:
+        """R0, each block's number, and the disease-free state (as S* and so on)."""
+        values = {"R0": self.value, **self.blocks, **{f"{name}*": x for name, x in self.disease_free.items()}}
+        formulas = [str(self.formulas.get(name, "")) for name in values]
+        return pd.DataFrame({"name": list(values), "value": list(values.values()), "formula": formulas})
+
+
+def r0(model: Model) -> Reproduction:
+    """The basic reproduction number, by the next-generation matrix."""
+    from nipahsa.model.symbolic import Formula
+    from nipahsa.model.symbols import latex_name
+    from nipahsa.theory.formulas import closed_forms
+
+    theory = next_generation(model)
+    computed = theory(model.values, 1)
+    numbers = {name: float(value[0]) for name, value in computed.by_name.items()}
+    state = dict(zip(theory.disease_free.names, computed.disease_free[:, 0].tolist(), strict=True))
+    point = model.values | state | {"t": 0.0}
+    F, V = (
+        pd.DataFrame(
+            MatrixFormula(entries, len(theory.infected))(point, 1).dense()[0] + 0.0,
+            theory.infected,
+            theory.infected,
+        )
+        for entries in (theory.F, theory.V)
+    )
+    blocks = {name: numbers[name] for name in theory.output_names[1:]}
+    formulas: dict[str, Formula] = {}
+    if np.isfinite(numbers["R0"]):
+        forms = closed_forms(model, theory, state, numbers)
+        if blocks:
+            formulas["R0"] = Formula(f"max({', '.join(blocks)})", rf"\max({', '.join(map(latex_name, blocks))})")
+        formulas |= {name if blocks else "R0": form for name, form in forms.numbers.items()}
+        formulas |= {f"{name}*": form for name, form in forms.disease_free.items()}
+    result = Reproduction(
+        value=numbers["R0"],
+        blocks=blocks,
+        block_states={block.name: block.states for block in theory.blocks if blocks},
+        disease_free={n: state.get(n, 0.0) for n in model.states if n in state or n in model.infected},
+        F=F,
+        V=V,
+        formulas=formulas,
+        notes=r0_notes(model, theory),
+        warnings=r0_warnings(model, theory),
+        failures=[f"R0 is undefined: {reason}." for reason in computed.undefined],
+    )
+    if np.isnan(computed.disease_free).any():
+        result.failures[0] += " If the population grows or has no steady size, give a state in [disease_free]."
+    if np.isfinite(result.value) and any(name not in formulas for name in theory.output_names):
+        result.notes.append("No short closed form was found in a few seconds. The numbers are exact all the same.")
+    return result
+
+
+def r0_notes(model: Model, theory: NextGeneration) -> list[str]:
+    notes = []
+    if len(theory.blocks) > 1:
+        parts = listing(f"{block.name} ({', '.join(block.states)})" for block in theory.blocks)
+        notes.append(f"R0 is the largest of the numbers of the separate cycles of infection: {parts}.")
+    if theory.has_spillover:
+        notes.append("Spillover that depends on no infected state is left out, so R0 counts onward transmission.")
+    if theory.uses_time:
+        notes.append("Rates that change with time are taken at t = 0 for R0.")
+    return notes
+
+
+def r0_warnings(model: Model, theory: NextGeneration) -> list[str]:
+    warnings = list(theory.doubts)
+    free, values = theory.disease_free, model.values | {"t": 0.0}
+    state = free(values, 1)[:, 0]
+    if free.by_hand and (moving := free.imbalance(values, state)):
+        rates = listing(f"d{name}/dt = {rate:.4g}" for name, rate in moving.items())
+        warnings.append(
+            f"The given disease-free state is not an equilibrium ({rates}). "
+            "R0 is the number for a population in that state, and no threshold for the long run."
+        )
+    elif len(state) and not state.any():
+        warnings.append("Without infection the population dies out, so R0 describes an empty population.")
+    return warnings

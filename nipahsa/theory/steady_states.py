@@ -1,0 +1,132 @@
+"""Equilibria by Newton's method from many starting points, for one set of values or a whole batch."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from nipahsa.model.calculus import jacobian, magnitudes
+from nipahsa.model.graph import Array, Evaluator, Expr, names_in, symbol, total
+from nipahsa.model.model import Model
+from nipahsa.theory.disease_free import states_behind
+from nipahsa.theory.matrices import MatrixFormula, eigenvalues, solve_each
+
+_NEWTON_STEPS = 80
+_BATCH_STARTS = 16
+
+
+def select(values: Mapping[str, Any], runs: Array) -> dict[str, Any]:
+    return {name: value[runs] if np.ndim(value) else value for name, value in values.items()}
+
+
+class SteadyStates:
+    """Rates that change with time are taken at the horizon. Arrays of states are by state and run."""
+
+    def __init__(self, model: Model, wanted: Iterable[Expr] = ()) -> None:
+        self._model = model
+        # A running total that feeds back on nothing has no equilibrium, and needs none.
+        self.names = states_behind([*model.equations.values(), *wanted, *map(symbol, model.infected)], model.equations)
+        symbols, rates = [symbol(name) for name in self.names], [model.equations[name] for name in self.names]
+        self.infected = np.array([name in model.infected for name in self.names], dtype=bool)
+        self.uses_time = "t" in names_in(rates)
+        # Dividing by the amount of infection removes the disease-free root, which attracts most starts.
+        infection = total(symbol(name) for name in model.infected)
+        deflated = [rate / infection if sick else rate for rate, sick in zip(rates, self.infected, strict=True)]
+        self._rates, self._sizes, self._deflated = map(Evaluator, (rates, magnitudes(rates), deflated))
+        self._jacobian, self._deflated_jacobian = (
+            MatrixFormula(jacobian(f, symbols), len(f)) for f in (rates, deflated)
+        )
+        self._initial = Evaluator(model.states[name].expression for name in self.names)
+        self._size = max(abs(self._initial.matrix(model.values, 1)).max(initial=0), 1e-6)
+        self._find_conserved_totals()
+
+    def point(self, values: Mapping[str, Any], state: Array) -> dict[str, Any]:
+        return {**values, "t": self._model.horizon, **dict(zip(self.names, state, strict=True))}
+
+    def _find_conserved_totals(self) -> None:
+        """Each conserved total takes the place of one equation, which the others imply."""
+        size = len(self.names)
+        states = np.random.default_rng(0).uniform(0.1, 1, (size, 3 * size + 5)) * self._size
+        point = self.point(self._model.values, states)
+        rates = np.nan_to_num(self._rates.matrix(point, states.shape[1]), posinf=0, neginf=0)
+        scale = np.nan_to_num(self._sizes.matrix(point, states.shape[1]), posinf=0).max(axis=1, initial=0)
+        scale[scale == 0] = 1
+        totals = linalg.null_space((rates / scale[:, None]).T, rcond=1e-13).T / scale if size else np.zeros((0, 0))
+        self._totals = linalg.orth(totals.T).T if len(totals) else totals
+        self._free = linalg.null_space(self._totals) if len(totals) else np.eye(size)
+        order = linalg.qr(self._totals * np.where(self.infected, 1e-3, 1), pivoting=True)[2] if len(totals) else []
+        self._replaced = list(order[: len(totals)])
+
+    def starts(self, count: int) -> Array:
+        """Spread over many orders of magnitude, because an endemic state may hold one case in a million."""
+        rng = np.random.default_rng(1)
+        shape = (len(self.names), count)
+        level = 10 ** rng.uniform(-6, 1, count) * 10 ** rng.uniform(-2, 0, shape)
+        others = 10 ** rng.uniform(-1, 1, count) * 10 ** (rng.uniform(-3, 0, shape) * rng.random(count))
+        return self._size * np.where(self.infected[:, None], level, others)
+
+    def _newton_step(self, values: Mapping[str, Any], state: Array) -> Array:
+        count = state.shape[1]
+        point = self.point(values, state)
+        residual, matrix = (
+            self._deflated.matrix(point, count),
+            self._deflated_jacobian(point, count).dense().real,
+        )
+        if self._replaced:
+            drift = self._totals @ (state - self._initial.matrix(values, count))
+            residual = residual.astype(np.result_type(residual, drift))
+            residual[self._replaced], matrix[:, self._replaced] = drift, self._totals
+        return -solve_each(matrix, residual.T[:, :, None])[:, :, 0].T
+
+    def balanced(self, values: Mapping[str, Any], state: Array) -> Array:
+        """Whether each column is an equilibrium: every rate is nothing beside its own terms."""
+        point, count = self.point(values, state), state.shape[1]
+        return (abs(self._rates.matrix(point, count)) <= 1e-9 * self._sizes.matrix(point, count)).all(axis=0)
+
+    def solve(self, values: Mapping[str, Any], start: Array) -> Array:
+        """The non-negative equilibrium (with infection, if the model has any) that each start leads to, or NaN."""
+        state, active = start.copy(), np.arange(start.shape[1])
+        with np.errstate(all="ignore"):
+            for _ in range(_NEWTON_STEPS):
+                old = state[:, active]
+                state[:, active] = new = np.clip(
+                    old + self._newton_step(select(values, active), old), old / 20, old * 50
+                )
+                active = active[(abs(new - old) > 1e-13 * new + 1e-20 * new.max(axis=0)).any(axis=0)]
+                if not len(active):
+                    break
+            cleaned = np.where(state < 1e-14 * state.max(axis=0), 0, state)
+            state = np.where(self.balanced(values, cleaned), cleaned, state)
+            drift = self._totals @ (state - self._initial.matrix(values, state.shape[1]))
+            good = self.balanced(values, state) & (abs(drift) <= 1e-9 * self._size).all(axis=0)
+            if self.infected.any():
+                good &= state[self.infected].sum(axis=0) > 1e-13 * state.max(axis=0)
+        return np.where(good & (state < 1e30 * self._size).all(axis=0), state, np.nan)
+
+    def spectrum(self, values: Mapping[str, Any], state: Array) -> Array:
+        """Eigenvalues by run, without the zeros of conserved totals."""
+        matrix = self._jacobian(self.point(values, state), state.shape[1]).dense()
+        return eigenvalues(self._free.T @ matrix @ self._free) if self._free.size else np.zeros((len(matrix), 0))
+
+    def endemic(self, values: Mapping[str, Any], count: int) -> Array:
+        """A stable equilibrium with infection for each run, or NaN. Complex values carry a derivative through."""
+        real = {name: np.real(value) for name, value in values.items()}
+        nominal = self.solve(self._model.values, self.starts(4 * _BATCH_STARTS))
+        nominal = nominal[:, stability(self.spectrum(self._model.values, nominal)) == "stable"]
+        found = np.full((len(self.names), count), np.nan)
+        for start in np.hstack([nominal[:, :1] + 1e-12 * self._size, self.starts(_BATCH_STARTS)]).T:
+            runs = np.flatnonzero(np.isnan(found[0]))
+            if len(runs):
+                state = self.solve(select(real, runs), np.repeat(start[:, None], len(runs), axis=1))
+                found[:, runs] = np.where(
+                    stability(self.spectrum(select(real, runs), state)) == "stable", state, np.nan
+                )
+        if any(map(np.iscomplexobj, values.values())):
+            return found + 1j * self._newton_step(values, found).imag
+        return found
+
+
+def stability(spectrum: Array) -> Array:
+    growth, noise = spectrum.real.max(axis=1, initial=-np.inf), 1e-12 * abs(spectrum).max(axis=1, initial=0)
+    return np.select([growth < -noise, growth > noise], ["stable", "unstable"], "undecided")

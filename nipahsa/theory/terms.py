@@ -1,0 +1,78 @@
+"""Expressions multiplied out into sums of products, so that equal flows can be recognised."""
+
+from collections import Counter
+
+from nipahsa import limits
+from nipahsa.model.graph import ONE, Expr, apply, number, ordered, total
+
+# A product of factors, each with its power, and a sum of such products with their coefficients.
+Product = frozenset[tuple[Expr, int]]
+Terms = dict[Product, float]
+_SUMS = frozenset({"add", "sub", "neg"})
+_EXPANDED = _SUMS | {"mul", "div", "where"}
+
+
+def accumulate(terms: Terms, more: Terms, sign: float = 1) -> Terms:
+    for product, coefficient in more.items():
+        terms[product] = terms.get(product, 0) + sign * coefficient
+        if abs(terms[product]) <= 1e-14 * abs(coefficient):
+            del terms[product]
+    return terms
+
+
+def _multiply(first: Terms, second: Terms) -> Terms:
+    limits.check(len(first) * len(second), limits.OPERATIONS, "The equations are too large to multiply out for R0")
+    terms: Terms = {}
+    for a, x in first.items():
+        for b, y in second.items():
+            powers = Counter(dict(a))
+            powers.update(dict(b))
+            accumulate(terms, {frozenset(item for item in powers.items() if item[1]): x * y})
+    return terms
+
+
+def _factor(node: Expr, power: int = 1) -> Terms:
+    if node.op == "number":
+        return {frozenset(): node.value**power} if node.value else {}
+    return {frozenset({(node, power)}): 1.0}
+
+
+def expand(root: Expr, ops: frozenset[str] = _EXPANDED) -> Terms:
+    known: dict[Expr, Terms] = {}
+    for node in ordered([root], lambda node: node.op not in ops):
+        if node.op not in ops:
+            known[node] = _factor(node)
+            continue
+        parts = [known[arg] for arg in node.args]
+        if node.op in ("add", "sub"):
+            known[node] = accumulate(dict(parts[0]), parts[1], 1 if node.op == "add" else -1)
+        elif node.op == "neg":
+            known[node] = accumulate({}, parts[0], -1)
+        elif node.op in ("mul", "div"):
+            known[node] = _multiply(parts[0], parts[1] if node.op == "mul" else _factor(node.args[1], -1))
+        else:
+            otherwise = _multiply(_factor(apply("not", node.args[0])), parts[2])
+            known[node] = accumulate(_multiply(_factor(node.args[0]), parts[1]), otherwise)
+    return known[root]
+
+
+def written(product: Product, coefficient: float, rank: dict[Expr, int]) -> Expr:
+    """Factors go in the order of `rank`, because a set's own order would change the rounding between runs."""
+
+    def place(item: tuple[Expr, int]) -> tuple[int, bool]:
+        negated = item[0] not in rank  # the test of a where's second branch
+        return rank[item[0].args[0] if negated else item[0]], negated
+
+    above, below = number(coefficient), ONE
+    for factor, power in sorted(product, key=place):
+        above, below = (above * factor**power, below) if power > 0 else (above, below * factor**-power)
+    return above / below
+
+
+def difference(a: Expr, b: Expr) -> Expr:
+    """`a` - `b` with the terms that they share cancelled exactly, which rounding would not do."""
+    outer = accumulate(expand(a, _SUMS), expand(b, _SUMS), -1)
+    if any(product in outer for product in expand(a, _SUMS)):
+        outer = accumulate(expand(a), expand(b), -1)
+    rank = {node: k for k, node in enumerate(ordered([a, b]))}
+    return total(written(product, coefficient, rank) for product, coefficient in outer.items())
