@@ -1,5 +1,6 @@
 """The options that commands share, and what surrounds every command: loading, progress, errors."""
 
+import gc
 import inspect
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -150,6 +151,7 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     ]
 
     def run(**arguments: Any) -> None:
+        gc.set_threshold(50_000)  # the default spends a tenth of a report's time on live objects
         from nipahsa.cli import terminal
         from nipahsa.cli.source import Source
 

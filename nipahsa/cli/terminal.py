@@ -141,7 +141,7 @@ class Printer:
 
             saved = {f"{key}.csv": exports.to_csv(table()).encode() for key, table in tables.items()}
             saved |= {
-                f"{key}.png": style.rendered(draw(result, kind=kind), "png")
+                f"{key}.png": style.rendered(draw(result, kind=kind))["png"]
                 for key, (result, kind) in (figures or {}).items()
             }
             self._folder.write(saved | {key: text.encode() for key, text in (files or {}).items()})

@@ -20,6 +20,8 @@ class Step:
     unsafe: Expr = ZERO  # refuse the step whatever its error
     # Changes in state and in slope between two points at one time. Their ratio shows stiffness.
     probe: tuple[Vector, Vector] | None = None
+    # Stiffness magnifies the error of `slope`, which is then trusted only after a short step.
+    rough_slope: bool = False
 
 
 Method = Callable[[Routine, Vector, Vector, Vector, Expr], Step]
@@ -98,4 +100,4 @@ def rodas(routine: Routine, states: Vector, rates: Vector, slope: Vector, h: Exp
         stages.append(factors.solve(advance(forcing, per_h, combine(c, stages))))
     state = routine.settle(advance(point, ONE, stages[-1]))
     # A negative determinant means growth faster than the step, which the method would damp unseen.
-    return Step(state, rate_at([TIME + h, *state]), stages[-1], unsafe=factors.determinant_sign < 0)
+    return Step(state, rate_at([TIME + h, *state]), stages[-1], unsafe=factors.determinant_sign < 0, rough_slope=True)

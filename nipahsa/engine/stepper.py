@@ -189,12 +189,18 @@ class Stepper:
             cubic, square = first + last - 2 * gain, 3 * gain - 2 * first - last
             share = first / (apply("sqrt", square * square - 3 * cubic * first) - square)
             top = level + share * (first + share * (square + share * cubic))
-            inside = (first > 0) & (last < 0) & (top > new[level]) & (share < 1)
-            unlocated = (abs(share - 0.5) < 0.5 - NEAR_END) & (top - peak > 1e-13 * abs(peak)) & (h > 1e-9 * HORIZON)
-            cap = _least(where(inside & unlocated, share * h, INFINITY), cap)
+            inside = (first > 0) & (last < 0) & (share < 1)
+            if step.rough_slope:
+                unlocated, shorter = share * h > 1e-6 * end, 0.9 * share * h
+            else:
+                unlocated, shorter = abs(share - 0.5) < 0.5 - NEAR_END, share * h
+            worthwhile = (top - peak > 1e-13 * abs(peak)) & (h > 1e-9 * HORIZON)
+            cap = _least(where(inside & unlocated & worthwhile, shorter, INFINITY), cap)
+            # Around a peak, heights are equal to rounding long before times are.
             best = where(inside, top, new[level])
+            record = best > where(inside, peak - 1e-15 * abs(peak), peak)
             new[peak] = apply("max", peak, best)
-            new[time] = where(best > peak, where(inside, TIME + share * h, end), time)
+            new[time] = where(record, where(inside, TIME + share * h, end), time)
         return new, cap
 
 

@@ -36,9 +36,9 @@ class Draws:
         table = self.values.copy()
         by_formula = scenario.spec.get("changes", [])[len(baseline.spec.get("changes", [])) :] if scenario else []
         for name in changed:
-            if scenario is None or name in scenario.controls or any(name in change for change in by_formula):
+            if scenario is None or any(name in change for change in by_formula):
                 continue
-            distribution = scenario.parameters[name].distribution
+            distribution = scenario.uncertain.get(name)
             table[name] = distribution.ppf(self._quantiles(name)) if distribution else scenario.values[name]
         return Design("given", list(table.columns), table.to_numpy(), len(table), self.seed)
 

@@ -17,7 +17,8 @@ _NUMBER = re.compile(r"([-+]?)([0-9.,' ]*[0-9][.,]?)(?:[eEdD]([-+]?[0-9]{1,4})| 
 _INFINITE = re.compile(r"[-+]?(inf|infinity|∞)", re.IGNORECASE)
 _MONTHS = "jan|feb|mar|mär|mrz|apr|may|mai|jun|jul|aug|sep|oct|okt|nov|dec|dez"
 _DATE = re.compile(
-    rf"\d{{1,4}}([-/.])\d{{1,2}}\1\d{{1,4}}([ T].*)?|\d{{1,2}}[-/. ]+({_MONTHS}).*|({_MONTHS})\w*[-/. ]+\d{{1,4}}|\d{{1,2}}\.\d{{1,2}}\.",
+    rf"\d{{1,4}}([-/.])\d{{1,2}}\1\d{{1,4}}([ T].*)?"
+    rf"|\d{{1,2}}[-/. ]+({_MONTHS}).*|({_MONTHS})\w*[-/. ]+\d{{1,4}}|\d{{1,2}}\.\d{{1,2}}\.",
     re.IGNORECASE,
 )
 _GROUPED = {mark: re.compile(rf"[1-9][0-9]{{0,2}}(?:{re.escape(mark)}[0-9]{{3}})+") for mark in ",.' "}

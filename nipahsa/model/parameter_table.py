@@ -279,7 +279,7 @@ def _salib_reader(grid: Grid) -> tuple[list[Row], Reader]:
             entry = {_KIND_SPELLINGS[kind]: [a, b]}
         else:
             raise InputError(
-                f'SALib\'s "{kind}" is not read from these two numbers. Use a header, with named columns such as low, mode and high.'
+                f'"{kind}" cannot be read from two numbers. Use a header, with columns such as low, mode and high.'
             )
         return name, entry | ({"group": rest[0]} if rest and rest[0] not in ("", "NA") else {})
 

@@ -41,4 +41,6 @@ def latex_name(name: str) -> str:
     """LaTeX for any name, in maths mode. Names hold only letters, digits and "_", so none is markup."""
     if name.endswith("*"):
         return f"{{{latex_name(name[:-1])}}}^{{*}}"
+    if name.startswith("R0_"):
+        return f"R_0({latex_name(name[3:])})"
     return latex_symbol(name) or r"\text{" + name.replace("_", r"\_") + "}"

@@ -50,6 +50,12 @@ def drivers(model: Model, ranking: Ranking, outputs: list[str]) -> list[str]:
     return sentences
 
 
+def unranked(ranking: Ranking) -> list[str]:
+    blank = ranking.main_rows()["estimate"].isna().groupby(ranking.main_rows()["output"], sort=False).all()
+    cause = "constant across the draws, or lacking values" if ranking.failures else "the same in every draw"
+    return [f"No parameter can be ranked for {listing(blank.index[blank], 6)}: {cause}."] if blank.any() else []
+
+
 def fixable(ranking: Ranking) -> list[str]:
     rows = ranking.main_rows().dropna(subset="estimate")
     if rows.empty or ranking.failures:
@@ -132,11 +138,12 @@ def best_strategy(result: OptimalControl) -> list[str]:
         f"Optimal control lowers the cost J from {number(table['J'][NONE])} to {number(table['J'][result.best])}."
     )
     if "acer" in table and table["acer"].notna().sum() > 1:
-        effect = next(column for column in table if column.endswith("_averted"))
-        cheapest = table["acer"].idxmin()
+        effect = table[next(column for column in table if column.endswith("_averted"))]
+        # A strategy that barely acts can have the best ratio of all.
+        cheapest = table["acer"][effect >= effect.max() / 10].idxmin()
         sentence += (
-            f" Strategy {cheapest} costs least for each unit of {effect.removesuffix('_averted')} averted, and averts "
-            f"{number(table[effect][cheapest])}."
+            f" Of the strategies that avert at least a tenth as much as any does, {cheapest} costs least for each "
+            f"unit: it averts {number(effect[cheapest])} {effect.name.removesuffix('_averted')}."
         )
     return [sentence]
 
@@ -149,7 +156,8 @@ def evidence(table: pd.DataFrame) -> list[str]:
             f"{table['share_agreeing'].min():.0%} of them."
         ]
     parts = (
-        f"{row.evidence} is {number(row.implied)} against an observed {number(row.observed_low)} to {number(row.observed_high)} {row.unit}".strip()
+        f"{row.evidence} is {number(row.implied)} against an observed "
+        f"{number(row.observed_low)} to {number(row.observed_high)} {row.unit}".strip()
         for row in missed.itertuples()
     )
     return [f"No draw agrees with the field evidence on {len(missed)} of {len(table)} counts: {'; '.join(parts)}."]

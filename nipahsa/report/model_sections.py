@@ -7,13 +7,12 @@ from nipahsa.control.pontryagin import optimality_system
 from nipahsa.control.strategies import optimal_control
 from nipahsa.ensemble.evidence import check_evidence
 from nipahsa.errors import listing
-from nipahsa.model.scope import written
-from nipahsa.model.symbolic import printed
 from nipahsa.model.symbols import latex_name
 from nipahsa.report import findings, model_tables
 from nipahsa.report.findings import number
 from nipahsa.report.page import Section
 from nipahsa.report.study import Study
+from nipahsa.report.typesetting import typeset
 from nipahsa.runs.evaluation import evaluate
 from nipahsa.runs.sampling import sample
 from nipahsa.runs.simulation import simulate
@@ -34,9 +33,7 @@ def model(study: Study, section: Section) -> None:
         for change in m.spec.get("changes", [])
         for name, formula in change.items()
     ]
-    section.equations(
-        f"{left} {printed(written(formula, left)).latex}" for left, formula in [*lines[:_MOST_EQUATIONS], *changes]
-    )
+    section.equations(f"{left} {typeset(formula)}" for left, formula in [*lines[:_MOST_EQUATIONS], *changes])
     if len(lines) > _MOST_EQUATIONS:
         section.text(
             f"The first {_MOST_EQUATIONS} of {len(lines)} equations and definitions are shown. All are in "
@@ -182,16 +179,9 @@ def control(study: Study, section: Section) -> None:
     m = study.model
     result = optimal_control(m, "all" if len(m.controls) <= 4 else None)
     section.text("Each strategy is a set of controls, scheduled over time to minimise the objective J.")
-    section.equations(
-        [
-            rf"J = \int_0^{{{m.horizon:g}}} \left({printed(written(m.spec['objective'].get('running', 0), '')).latex}\right) dt"
-            + (
-                rf" + \left({printed(written(terminal, '')).latex}\right)_{{t = {m.horizon:g}}}"
-                if (terminal := m.spec["objective"].get("terminal"))
-                else ""
-            )
-        ]
-    )
+    running, terminal = (m.spec["objective"].get(key, 0) for key in ("running", "terminal"))
+    ending = rf" + \left({typeset(terminal)}\right)_{{t = {m.horizon:g}}}" if terminal else ""
+    section.equations([rf"J = \int_0^{{{m.horizon:g}}} \left({typeset(running)}\right) dt{ending}"])
     section.table("strategies", result.to_frame(), "Strategies, with their cost-effectiveness.")
     section.figures("control", result, [result.best], "The optimal schedule of the strategy with the lowest J.")
     section.figures(

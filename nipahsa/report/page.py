@@ -1,14 +1,18 @@
 """The parts that a report is made of, and the page that shows them."""
 
 import base64
+import multiprocessing
 import re
 from collections.abc import Iterable, Sequence
+from concurrent.futures import Executor, Future
 from dataclasses import dataclass, field
 from typing import Any
 from xml.etree import ElementTree
 
 import jinja2
+import joblib
 import pandas as pd
+from joblib.externals import loky
 from latex2mathml.converter import convert_to_element
 from markupsafe import Markup
 
@@ -16,7 +20,23 @@ from nipahsa.report import exports
 from nipahsa.report.figures import draw, style
 from nipahsa.result import Result
 
-_MOST_ROWS = 300
+_MOST_ROWS = 1000
+
+
+class _AtOnce(Executor):
+    def submit(self, function: Any, /, *args: Any, **kwargs: Any) -> Future:
+        done: Future = Future()
+        done.set_result(function(*args, **kwargs))
+        return done
+
+
+def renderer(n_jobs: int | None) -> Executor:
+    """Drawing takes as long as the analyses and holds the GIL, so with a core to spare it gets a process."""
+    if n_jobs == 1 or joblib.cpu_count() == 1 or multiprocessing.current_process().daemon:
+        return _AtOnce()
+    executor: Executor = loky.ProcessPoolExecutor(1)
+    executor.submit(style.plain, "")  # has it import the libraries while the first analysis runs
+    return executor
 
 
 @dataclass
@@ -26,12 +46,14 @@ class Section:
     key: str
     title: str
     formats: Sequence[str]
+    renderer: Executor
     blocks: list[tuple[str, Any]] = field(default_factory=list)
     findings: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     files: dict[str, bytes] = field(default_factory=dict)
+    _rendering: dict[str, tuple[dict[str, str], Future]] = field(default_factory=dict)
 
     def text(self, *paragraphs: str) -> None:
         self.blocks += [("text", paragraph) for paragraph in paragraphs if paragraph]
@@ -89,18 +111,20 @@ class Section:
         """A separate figure for each name, so that the page can lay them out to suit the screen."""
         images = []
         for name in names:
-            figure = draw(result, *([] if name is None else [name]), kind=kind)
             path = f"figures/{stem}" + ("" if name is None else "-" + re.sub(r"[^A-Za-z0-9_]+", "-", name)[:40])
-            while any(other.lower().startswith(f"{path.lower()}.") for other in self.files):  # some disks ignore case
+            while path.lower() in map(str.lower, self._rendering):  # some disks ignore case
                 path += "_"
-            png = style.rendered(figure, "png")
-            self.files |= {
-                f"{path}.{extension}": png if extension == "png" else style.rendered(figure, extension)
-                for extension in self.formats
-            }
-            images.append({"data": base64.b64encode(png).decode(), "alt": f"{name}: {caption}" if name else caption})
+            figure = draw(result, *([] if name is None else [name]), kind=kind)
+            images.append({"alt": f"{name}: {caption}" if name else caption, "data": ""})
+            self._rendering[path] = images[-1], self.renderer.submit(style.rendered, figure, {"png", *self.formats})
         if images:
             self.blocks.append(("figures", {"images": images, "caption": caption}))
+
+    def collect_figures(self) -> None:
+        for path, (image, rendering) in self._rendering.items():
+            files = rendering.result()
+            image["data"] = base64.b64encode(files["png"]).decode()
+            self.files |= {f"{path}.{extension}": files[extension] for extension in self.formats}
 
 
 def _mathml(latex: str) -> Markup:

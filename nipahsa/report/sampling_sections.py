@@ -63,6 +63,7 @@ def ranking(study: Study, section: Section) -> None:
     section.remarks(result)
     section.findings += [
         *findings.drivers(study.model, result, [name for name in outputs if not name.startswith("R0_")][:6]),
+        *findings.unranked(result),
         *findings.fixable(result),
     ]
 

@@ -3,7 +3,8 @@
 import json
 import os
 import platform
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from importlib import metadata
 from pathlib import Path
@@ -44,7 +45,7 @@ SECTIONS: dict[str, tuple[str, str, Callable[[Study, Section], None]]] = {
 }
 _FINDINGS_ORDER = ("r0", "ranking", "elasticities", "ranges", "ensemble", "control", "evidence", "model")
 _PACKAGES = ("numpy", "scipy", "pandas", "SALib", "sympy", "numba", "llvmlite")
-_LATEX_ROWS, _WORKBOOK_ROWS = 1000, 20_000
+_LATEX_ROWS, _WORKBOOK_ROWS = 1000, 4000
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -115,12 +116,18 @@ def write_report(
         for key, (_, needs, _) in SECTIONS.items()
         if getattr(model, needs) and key in (settings.sections or SECTIONS)
     ]
-    parts = {}
-    with progress.task("Writing the report", len(keys)) as advance:
-        for key in keys:
-            parts[key] = _filled(study, key)
+    with page.renderer(n_jobs) as renderer, progress.task("Writing the report", len(keys) + 1) as advance:
+        parts = {key: Section(key, SECTIONS[key][0], settings.figure_formats, renderer) for key in keys}
+        for key, section in parts.items():
+            with _kept_apart(section):
+                SECTIONS[key][2](study, section)
             advance(1)
-    tables = {name: table for section in parts.values() for name, table in section.tables.items()}
+        tables = {name: table for section in parts.values() for name, table in section.tables.items()}
+        files = _table_files(tables)
+        for section in parts.values():
+            with _kept_apart(section):
+                section.collect_figures()
+            files |= section.files
     result = Report(
         path=folder.path / "report.html",
         findings=[text for key in _FINDINGS_ORDER if key in parts for text in parts[key].findings],
@@ -130,22 +137,13 @@ def write_report(
     )
     html = page.render(
         model=model,
-        sections=[*parts.values(), _methods(study)],
+        sections=[*parts.values(), _methods(study, Section("methods", "Methods", (), renderer))],
         findings=result.findings,
         warnings=result.warnings,
         failures=result.failures,
         version=nipahsa.__version__,
         seed=seed,
     )
-    files = {name: data for section in parts.values() for name, data in section.files.items()}
-    files |= {f"{name}.csv": exports.to_csv(table).encode() for name, table in tables.items()}
-    files |= {
-        f"latex/{name}.tex": exports.to_latex(table).encode()
-        for name, table in tables.items()
-        if len(table) <= _LATEX_ROWS
-    }
-    if small := {name: table for name, table in tables.items() if len(table) <= _WORKBOOK_ROWS}:
-        files["tables.xlsx"] = exports.to_workbook(small)
     manifest = {
         "format": FORMAT,
         "model": model.to_toml(),
@@ -156,15 +154,23 @@ def write_report(
     return result
 
 
-def _filled(study: Study, key: str) -> Section:
-    title, _, fill = SECTIONS[key]
-    section = Section(key, title, study.settings.figure_formats)
+def _table_files(tables: dict[str, pd.DataFrame]) -> dict[str, bytes]:
+    files = {f"{name}.csv": exports.to_csv(table).encode() for name, table in tables.items()}
+    files |= {
+        f"latex/{k}.tex": exports.to_latex(table).encode() for k, table in tables.items() if len(table) <= _LATEX_ROWS
+    }
+    if small := {name: table for name, table in tables.items() if len(table) <= _WORKBOOK_ROWS}:
+        files["tables.xlsx"] = exports.to_workbook(small)
+    return files
+
+
+@contextmanager
+def _kept_apart(section: Section) -> Iterator[None]:
     try:
-        fill(study, section)
+        yield
     except Exception as error:  # whatever went wrong here, the other sections are still worth having
         cause = str(error) if isinstance(error, NipahsaError) else f"{type(error).__name__}: {error}"
         section.remarks(Result(failures=[f"This section failed. {cause}"]))
-    return section
 
 
 def _collected(parts: dict[str, Section], kind: str) -> list[str]:
@@ -184,8 +190,8 @@ def _versions() -> dict[str, str]:
     }
 
 
-def _methods(study: Study) -> Section:
-    model, section = study.model, Section("methods", "Methods", ())
+def _methods(study: Study, section: Section) -> Section:
+    model = study.model
     solver = (
         f"The model was analysed with nipahsa {nipahsa.__version__} (seed {study.settings.seed}). Its equations were "
         "solved "

@@ -25,7 +25,7 @@ class Method:
 
 _ANY_SAMPLE = ("lhs", "given")
 METHODS = {
-    "local": Method("Elasticity", "elasticity", 0.01),
+    "local": Method("Elasticity", "elasticity", 0.1),
     "morris": Method("Morris", "mu_star", 0.1, morris_indices, ("morris",), relative=True),
     "sobol": Method("Sobol", "ST", 0.01, sobol_indices, ("sobol",), uses_variance=True),
     "prcc": Method("PRCC", "prcc", 0.1, prcc_indices, _ANY_SAMPLE),

@@ -100,7 +100,9 @@ def ranking_over_time(name: str, plan: Plan, found: Findings) -> Ranking:
         return [
             (
                 k,
-                f"at t = {at[0]:g}, {text}" if len(at) == 1 else f"at {len(at)} of {len(times)} times, {text}",
+                f"at t = {at[0]:g}, {text}"
+                if len(at) == 1
+                else f"at {'all' if len(at) == len(times) else 'several'} times, {text}",
             )
             for (k, text), at in moments.items()
         ]

@@ -99,9 +99,7 @@ class DiseaseFree:
             rates = self._rates.matrix(point, count)
             sizes = abs(self._sizes.matrix(self._at(values, scale), count))
             balanced = (abs(rates.real) <= _ROUNDING * sizes).all(axis=0)
-            done |= balanced & (abs(rates.imag) <= _ROUNDING * COMPLEX_STEP * sizes).all(axis=0)
-            if (done | np.isnan(rates).any(axis=0)).all():
-                break
+            balanced &= (abs(rates.imag) <= _ROUNDING * COMPLEX_STEP * sizes).all(axis=0)
             if not self._linear:
                 slopes = self._jacobian(point, count)
                 growth = slopes.growth_rate()
@@ -111,6 +109,9 @@ class DiseaseFree:
             state = np.where(good & ~done, moved, state)
             scale = np.maximum(scale, abs(state))
             h = np.where(good, 4 * h, h / 8)
+            done |= balanced  # only now, so that one more step has polished the state
+            if (done | np.isnan(rates).any(axis=0)).all():
+                break
         if not self._linear:
             growth = self._jacobian(self._at(values, state), count).growth_rate()
         return np.where(done & (growth <= 1e-9 * fastest), state, np.nan), scale
@@ -124,13 +125,15 @@ def _homes(model: Model, onward: OnwardTransmission) -> dict[str, str]:
     point = {name: parameter.value or 0.1 for name, parameter in model.parameters.items()}
     point |= dict.fromkeys([*model.controls, "t"], 0.0) | {n: 1e-3 if n in model.infected else 1.0 for n in names}
 
-    def slopes(rates: Mapping[str, Expr]) -> dict[tuple[str, str], tuple[Expr, float]]:
+    def slopes(rates: Mapping[str, Expr], point: Mapping[str, float]) -> dict[tuple[str, str], tuple[Expr, float]]:
         entries, rows = jacobian(list(rates.values()), symbols), list(rates)
         numbers = Evaluator(entries.values())(point)
         return {(rows[i], names[j]): (d, x) for ((i, j), d), x in zip(entries.items(), numbers, strict=True)}
 
-    flow, new = slopes(onward.equations), slopes(onward.new_infections)
-    depleted = {row for (row, column), (_, x) in flow.items() if column in model.infected and x < 0}
+    flow, new = slopes(onward.equations, point), slopes(onward.new_infections, point)
+    # Births to the infected can hide the loss to mass action, but not in a crowd.
+    crowded = slopes(onward.equations, point | {name: 1e12 for name in names if name not in model.infected})
+    depleted = {row for (row, column), (_, x) in [*flow.items(), *crowded.items()] if column in model.infected and x < 0}
     homes = {}
     for (infected, source), (_, risk) in sorted(new.items(), key=lambda item: item[1][1]):
         if risk > 0 and source in depleted and source not in model.infected:

@@ -23,6 +23,7 @@ from nipahsa.model.model import Model
 from nipahsa.model.symbolic import Formula, attempt, formula, sympy_symbol, to_sympy
 from nipahsa.theory.next_generation import Block, NextGeneration
 
+FREE = "_free"  # marks the disease-free value of a state that has no closed form
 _MOST_STATES = 12
 _LONGEST_TEXT = 600
 _OPAQUE = ("min", "max", "abs", "where")
@@ -49,7 +50,7 @@ def closed_forms(
         return forms
     fixed = {symbol(name): number(control.value) for name, control in model.controls.items()} | {TIME: ZERO}
     point = {sympy_symbol(name): value for name, value in model.values.items()}
-    point |= {sympy_symbol(f"{name}*"): value for name, value in state.items()}
+    point |= {sympy_symbol(f"{name}{FREE}"): value for name, value in state.items()}
 
     # A definition such as max(a, b) stays a name, since nothing would come of looking inside it.
     for name, node in model.definitions.items():
@@ -74,7 +75,7 @@ def closed_forms(
         return None
 
     def solve_numbers() -> None:
-        values = solved or {sympy_symbol(name): sympy_symbol(f"{name}*") for name in state}
+        values = solved or {sympy_symbol(name): sympy_symbol(f"{name}{FREE}") for name in state}
         for block in theory.blocks:
             expression = _block_formula(block, lambda roots: [e.xreplace(values) for e in convert(roots)])
             if expression is not None and agrees(expression, numbers[block.name]):

@@ -44,7 +44,7 @@ def r0(model: Model) -> Reproduction:
     """The basic reproduction number, by the next-generation matrix."""
     from nipahsa.model.symbolic import Formula
     from nipahsa.model.symbols import latex_name
-    from nipahsa.theory.formulas import closed_forms
+    from nipahsa.theory.formulas import FREE, closed_forms
 
     theory = next_generation(model)
     computed = theory(model.values, 1)
@@ -66,7 +66,7 @@ def r0(model: Model) -> Reproduction:
         if blocks:
             formulas["R0"] = Formula(f"max({', '.join(blocks)})", rf"\max({', '.join(map(latex_name, blocks))})")
         formulas |= {name if blocks else "R0": form for name, form in forms.numbers.items()}
-        formulas |= {f"{name}*": form for name, form in forms.disease_free.items()}
+        formulas |= {f"{name}*": form for name, form in forms.disease_free.items() if state[name]}
     result = Reproduction(
         value=numbers["R0"],
         blocks=blocks,
@@ -81,6 +81,8 @@ def r0(model: Model) -> Reproduction:
     )
     if np.isnan(computed.disease_free).any():
         result.failures[0] += " If the population grows or has no steady size, give a state in [disease_free]."
+    if any(FREE in form.text for form in formulas.values()):
+        result.notes.append(f"A name that ends in {FREE} stands for that state's disease-free value.")
     if np.isfinite(result.value) and any(name not in formulas for name in theory.output_names):
         result.notes.append("No short closed form was found in a few seconds. The numbers are exact all the same.")
     return result

@@ -62,7 +62,8 @@ class SteadyStates:
         """Spread over many orders of magnitude, because an endemic state may hold one case in a million."""
         rng = np.random.default_rng(1)
         shape = (len(self.names), count)
-        level = 10 ** rng.uniform(-6, 1, count) * 10 ** rng.uniform(-2, 0, shape)
+        prevalence = np.where(np.arange(count) % 2, rng.uniform(-1.5, 1.5, count), rng.uniform(-7, -1, count))
+        level = 10 ** (prevalence + rng.uniform(-2, 0, shape) * rng.random(count))
         others = 10 ** rng.uniform(-1, 1, count) * 10 ** (rng.uniform(-3, 0, shape) * rng.random(count))
         return self._size * np.where(self.infected[:, None], level, others)
 

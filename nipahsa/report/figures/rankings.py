@@ -187,6 +187,7 @@ def _curves(
             )
             ax.plot(rows[x], rows["estimate"], marker="o" if len(rows) < 10 else None, markersize=3, **look)
             ax.fill_between(rows[x], rows["low"], rows["high"], color=look["color"], alpha=0.15, linewidth=0)
+        ax.axhline(0, color=GREY, linewidth=0.8)
         ax.set_ylabel(
             _AXIS[table["index"].iloc[0]].replace("Share", "Total share")
             + ("\n(95% interval)" if table["low"].notna().any() else "")
@@ -200,7 +201,9 @@ def _curves(
 def _over_time(result: Ranking, outputs: list[str]) -> Figure:
     figure, axes = panels(len(outputs), 3.4)
     table = result.table[(result.table["index"] == METHODS[result.method].main_index) & result.table["time"].notna()]
-    _curves(figure, axes, table, outputs, result.main_rows(), "time")
+    # A parameter earns its line by the most that it matters at any one time.
+    peaks = table.sort_values("estimate", key=abs, ascending=False).drop_duplicates(["output", "parameter"])
+    _curves(figure, axes, table, outputs, peaks, "time")
     for ax in axes:
         ax.set_xlabel(style.time_label(result.time_unit))
     return figure

@@ -12,7 +12,9 @@ import matplotlib
 import numpy as np
 import seaborn as sns
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
 
 from nipahsa.errors import require_known
 from nipahsa.model.model import Model
@@ -22,6 +24,7 @@ from nipahsa.model.symbols import latex_symbol
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 BLUE, RED, GREY, PALE = COLOURS[0], COLOURS[1], "#666666", "#A8CFE8"
 PANEL_WIDTH, MOST_PANELS, MOST_BARS = 4.2, 12, 15
+DPI = 160
 _RC: Any = {
     **sns.axes_style("whitegrid"),
     **dict.fromkeys(("font.size", "axes.labelsize", "xtick.labelsize", "ytick.labelsize"), 9.5),
@@ -30,14 +33,15 @@ _RC: Any = {
     "axes.titlesize": 10.5,
     "axes.titleweight": "bold",
     "axes.titley": 1.0,
-    "axes.formatter.limits": (-3, 5),
-    "axes.formatter.use_mathtext": True,
+    "axes.formatter.limits": (-4, 6),
     "axes.formatter.useoffset": False,
     "legend.fontsize": 8.5,
     "grid.color": "#E8E8E8",
     "svg.hashsalt": "nipahsa",
     "pdf.fonttype": 42,
 }
+# Each parser has its own cache, and parsing the same symbols for every figure takes a third of the time.
+_MATH_PARSER = MathTextParser("path")
 _on_screen = ContextVar("on_screen", default=False)
 
 
@@ -65,13 +69,21 @@ def panels(count: int, height: float = 3.0) -> tuple[Figure, list[Axes]]:
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(max(count, 1))]
 
 
-def rendered(figure: Figure, extension: str) -> bytes:
-    """The same figure gives the same bytes: no dates."""
-    buffer = io.BytesIO()
-    metadata = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}.get(extension)
+def rendered(figure: Figure, extensions: Sequence[str] = ("png",)) -> dict[str, bytes]:
+    """The figure in each format. The same figure gives the same bytes: no dates."""
+    files = {}
     with applied():
-        figure.savefig(buffer, format=extension, dpi=170, metadata=metadata)
-    return buffer.getvalue()
+        figure.set_dpi(DPI)
+        FigureCanvasAgg(figure).get_renderer().mathtext_parser = _MATH_PARSER
+        # Laid out once, and not again in a trial drawing for each format.
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
+            figure.set_layout_engine(None)
+        for extension in extensions:
+            metadata = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}.get(extension)
+            figure.savefig(buffer := io.BytesIO(), format=extension, dpi=DPI, metadata=metadata)
+            files[extension] = buffer.getvalue()
+    return files
 
 
 def chosen(names: Sequence[str], available: Iterable[str], what: str = "in this result") -> list[str]:

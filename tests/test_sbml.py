@@ -1,0 +1,179 @@
+"""Small SBML models, built here with libSBML, against their solutions in closed form."""
+
+import libsbml
+import numpy as np
+import pytest
+from pytest import approx
+from small_models import nominal, sir
+
+import nipahsa
+from nipahsa import InputError
+
+
+class Builder:
+    def __init__(self, level=3, version=2, size=1.0):
+        self.document = libsbml.SBMLDocument(level, version)
+        self.model = self.document.createModel()
+        self.make("Compartment", Id="c", Size=size, Constant=True, SpatialDimensions=3)
+
+    def make(self, kind, parent=None, math=None, **attributes):
+        element = getattr(parent or self.model, f"create{kind}")()
+        for key, value in attributes.items():
+            getattr(element, f"set{key}")(value)
+        if math is not None:
+            element.setMath(libsbml.parseL3Formula(math))
+        return element
+
+    def species(self, name, **attributes):
+        defaults = {"Compartment": "c", "HasOnlySubstanceUnits": False, "BoundaryCondition": False, "Constant": False}
+        return self.make("Species", Id=name, **defaults | attributes)
+
+    def parameter(self, name, value, constant=True):
+        return self.make("Parameter", Id=name, Value=value, Constant=constant)
+
+    def reaction(self, reactants, products, rate, **local):
+        reaction = self.make("Reaction", Id=f"r{self.model.getNumReactions()}", Reversible=False, Fast=False)
+        for kind, side in (("Reactant", reactants), ("Product", products)):
+            for name, count in side.items():
+                self.make(kind, reaction, Species=name, Stoichiometry=count, Constant=True)
+        law = self.make("KineticLaw", reaction, rate)
+        for name, value in local.items():
+            self.make("LocalParameter" if self.model.getLevel() > 2 else "Parameter", law, Id=name, Value=value)
+        return reaction
+
+    def event(self, trigger, initial=True, **assignments):
+        event = self.make("Event", UseValuesFromTriggerTime=True)
+        self.make("Trigger", event, trigger, InitialValue=initial, Persistent=True)
+        for name, formula in assignments.items():
+            self.make("EventAssignment", event, formula, Variable=name)
+        return event
+
+    def save(self, folder):
+        (folder / "m.xml").write_text(libsbml.writeSBMLToString(self.document), encoding="utf-8")
+        return folder / "m.xml"
+
+    def final(self, folder, *names):
+        return nominal(
+            nipahsa.load(self.save(folder)).replace(horizon=2), [f"final({name})" for name in names]
+        ).tolist()
+
+
+def decaying(**options):
+    sbml = Builder(**options)
+    sbml.species("A", InitialConcentration=1)
+    sbml.parameter("k", 1, constant=False)
+    sbml.reaction({"A": 1}, {}, "c*k*A")
+    return sbml
+
+
+def epidemic():
+    sbml = Builder()
+    for name, amount in {"S": 9990, "I": 10, "R": 0}.items():
+        sbml.species(name, InitialAmount=amount)
+    sbml.parameter("beta", 0.5)
+    sbml.reaction({"S": 1, "I": 1}, {"I": 2}, "beta*S*I/(S + I + R)")
+    sbml.reaction({"I": 1}, {"R": 1}, "gamma*I", gamma=0.2)
+    return sbml
+
+
+@pytest.mark.parametrize("level", [(2, 4), (3, 1), (3, 2)])
+def test_amounts_concentrations_stoichiometry_and_local_parameters(tmp_path, level):
+    sbml = Builder(*level, size=4)
+    sbml.species("A", InitialAmount=8)
+    sbml.species("B", InitialConcentration=1, HasOnlySubstanceUnits=True)
+    sbml.species("X", InitialConcentration=3, BoundaryCondition=True)
+    sbml.parameter("k", 99)
+    sbml.make("FunctionDefinition", math="lambda(k, x, k*x)", Id="rate")
+    sbml.reaction({"A": 1, "X": 1}, {"B": 2}, "rate(A, k)", k=2)
+    assert sbml.final(tmp_path, "A", "B", "X") == approx([2 / np.e, 4 + 16 * (1 - 1 / np.e), 3])
+
+
+def test_rules_initial_assignments_and_piecewise(tmp_path):
+    sbml = Builder()
+    sbml.species("A", InitialAmount=0)
+    for name in ("t", "total", "start", "x"):
+        sbml.parameter(name, 3, constant=name in ("t", "start"))
+    sbml.make("InitialAssignment", math="2*t", Symbol="A")
+    sbml.make("InitialAssignment", math="total + 1", Symbol="start")
+    sbml.make("AssignmentRule", math="A + time", Variable="total")
+    sbml.make("RateRule", math="piecewise(1, time < 0.5, 10, time < 1.5, 100)", Variable="A")
+    sbml.make("RateRule", math="start + log10(100) + root(3, 8) + cosh(0)", Variable="x")
+    assert sbml.final(tmp_path, "A", "total", "x") == approx([66.5, 68.5, 3 + 2 * 12])
+
+
+def test_a_growing_compartment_dilutes(tmp_path):
+    sbml = decaying()
+    sbml.model.getCompartment("c").setConstant(False)
+    sbml.make("RateRule", math="1", Variable="c")
+    assert sbml.final(tmp_path, "A") == approx([np.exp(-2) / 3])
+
+
+def test_events_at_fixed_times_set_parameters_and_states(tmp_path):
+    sbml = decaying(size=2)
+    sbml.parameter("day", 1.5)
+    sbml.event("time >= 0.5", k="3*k")
+    sbml.event("day < time", A="A + 1")
+    sbml.event("time >= 0", A="100")  # true from the start, so it never fires
+    assert sbml.final(tmp_path, "A", "k") == approx([np.exp(-5) + np.exp(-1.5), 3])
+
+
+def test_an_event_may_fire_at_the_start(tmp_path):
+    sbml = decaying()
+    sbml.event("time >= 0", initial=False, A="5")
+    assert sbml.final(tmp_path, "A") == approx([5 * np.exp(-2)])
+
+
+@pytest.mark.parametrize(
+    ("change", "name"),
+    [
+        (lambda s: s.make("AlgebraicRule", math="k - 1"), "an algebraic rule"),
+        (lambda s: s.make("AssignmentRule", math="delay(A, 1)", Variable="k"), "the delay function"),
+        (lambda s: s.make("AssignmentRule", math="floor(A)", Variable="k"), 'the function "floor"'),
+        (lambda s: s.event("A < 0.5", k="2"), "an event triggered by state"),
+        (lambda s: s.event("time > A", k="2"), "an event triggered by state"),
+        (lambda s: s.make("Delay", s.event("time > 1", k="2"), "1"), "a delay in the event"),
+        (lambda s: (s.event("time > 1", k="2"), s.event("time > 1", A="k")), "events at the same time"),
+        (lambda s: s.model.getReaction(0).setFast(True), "a fast reaction"),
+    ],
+)
+def test_what_is_not_supported_is_refused_by_name(tmp_path, change, name):
+    sbml = decaying(version=1)
+    change(sbml)
+    with pytest.raises(InputError, match=f"m.xml uses {name}"):
+        nipahsa.load(sbml.save(tmp_path))
+
+
+def test_functions_that_double_at_each_level_are_refused(tmp_path):
+    sbml = decaying()
+    for k in range(40):
+        sbml.make(
+            "FunctionDefinition", math=f"lambda(x, f{k - 1}(x) + f{k - 1}(x))" if k else "lambda(x, x)", Id=f"f{k}"
+        )
+    sbml.make("AssignmentRule", math="f39(A)", Variable="k")
+    with pytest.raises(InputError, match="past the limit"):
+        nipahsa.load(sbml.save(tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("<sbml><model>", "not well-formed"),
+        ("<a>" * 5000, "nested too deeply"),
+        ('<!DOCTYPE a [<!ENTITY b "c">]><a/>', "entity"),
+        ("<html/>", "SBML"),
+    ],
+)
+def test_other_xml_is_refused(tmp_path, text, message):
+    (tmp_path / "m.xml").write_text(text)
+    with pytest.raises(InputError, match=message):
+        nipahsa.load(tmp_path / "m.xml")
+
+
+def test_naming_the_infected_gives_r0_and_the_file_converts_to_an_editable_one(cli, tmp_path):
+    path = epidemic().save(tmp_path)
+    assert cli("r0", path, "--infected", "I", "--format", "csv").table["value"][0] == approx(2.5)
+    assert cli("new", "sir.toml", "--from", path, "--infected", "I").code == 0
+    converted = nipahsa.load("sir.toml").replace(horizon=400)
+    assert nominal(converted)[["R0", "peak_I"]].tolist() == approx(nominal(sir())[["R0", "top"]].tolist())
+    ranked = cli("rank", path, "--spread", 0.2, "--output", "peak_I", "--format", "csv").table
+    assert set(ranked["parameter"]) == {"beta", "r1_gamma"}
