@@ -138,7 +138,7 @@ def test_a_stiff_forced_run_has_the_right_peak():
     assert runs.values == approx(np.tile([np.sin(3), 1, np.pi / 2], (2, 1)), rel=1e-5)
 
 
-@pytest.mark.parametrize(("method", "order"), [(methods.dormand_prince, 5), (methods.rodas, 4)])
+@pytest.mark.parametrize(("method", "order"), [(methods.tsitouras, 5), (methods.rodas, 4)])
 def test_each_method_has_its_order(method, order):
     y, slope, h = map(symbol, ("y", "slope", "h"))
     space = program.Workspace()
@@ -194,3 +194,21 @@ def test_bad_samples_are_refused():
 
 def test_a_state_that_goes_negative_is_pointed_out():
     assert "y fell below zero" in said(nipahsa.simulate(ode({"y": "-k"}, {"y": 1})))
+
+
+@pytest.mark.parametrize(("function", "reach"), [("sin", 1e6), ("cos", 1e6), ("exp", 709)])
+def test_the_compiled_elementary_functions_match_numpy_to_rounding(function, reach):
+    x = np.r_[np.random.default_rng(0).uniform(-1, 1, 4000) * np.geomspace(1e-9, reach, 4000), 0, np.pi, -800]
+    model = ode({"y": 0}, {"y": "k"})
+    found = nipahsa.evaluate(model, {"k": x}, outputs=f"final({function}(y))").values[:, 0]
+    assert found == approx(getattr(np, function)(x), rel=2e-15, abs=0 if function == "exp" else 1e-20)
+    overflowing = nipahsa.evaluate(
+        model, {"k": [800.0, -1]}, outputs=["final(1/exp(y))", f"final({function}(sqrt(y)))"]
+    )
+    assert overflowing.values[0, 0] == 0 and np.isnan(overflowing.values[1, 1])
+
+
+@pytest.mark.parametrize("rate", ["1/(t - k)", "1/(t - k)^2", "y^2/k"])
+def test_no_run_passes_through_a_pole(rate):
+    runs = nipahsa.evaluate(ode({"y": rate}, {"y": 1}), {"k": np.linspace(1, 9, 300)})
+    assert runs.status.str.startswith("failed").all()

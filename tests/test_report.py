@@ -35,9 +35,7 @@ def test_a_full_report_has_every_section_and_opens_with_its_findings(full):
 
 def test_the_exports_hold_the_same_numbers(full):
     folder, expected = full.path.parent, nipahsa.sobol(nipahsa.load("omede2021"), n=256).to_frame()["estimate"]
-    pd.testing.assert_series_equal(
-        pd.read_csv(folder / "sobol.csv", float_precision="round_trip")["estimate"], expected, check_exact=True
-    )
+    pd.testing.assert_series_equal(pd.read_csv(folder / "sobol.csv")["estimate"], expected, check_exact=True)
     pd.testing.assert_series_equal(pd.read_excel(folder / "tables.xlsx", "sobol")["estimate"], expected, rtol=1e-14)
     assert "R0 & $0.6775$" in (folder / "latex" / "r0.tex").read_text(encoding="utf-8")
     assert (folder / "figures" / "sobol-R0.png").read_bytes().startswith(b"\x89PNG")

@@ -48,7 +48,7 @@ def simulated(cli, tmp_path):
     def run(method):
         (tmp_path / "ranges.txt").write_text("".join(f"{name} {-np.pi!r} {np.pi!r}\n" for name in ISHIGAMI_RANGES))
         assert cli("design", "ranges.txt", "--method", method, "-n", 128, "--out", "design.csv").code == 0
-        table = pd.read_csv("design.csv", float_precision="round_trip")
+        table = pd.read_csv("design.csv")
         return table.assign(f=formula(table["x1"], table["x2"], table["x3"]))
 
     return run

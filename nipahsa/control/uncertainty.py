@@ -93,7 +93,7 @@ def control_uncertainty(
     result = ControlUncertainty(
         nominal=nominal,
         table=_summary(draws, good, willingness_to_pay),
-        draws=draws.join(parameters, on="draw", rsuffix="_parameter"),
+        draws=pd.concat([draws, parameters.iloc[draws["draw"]].reset_index(drop=True)], axis=1),
         bands=_bands(nominal, draws["strategy"].to_numpy()[good], np.array([profile for _, profile in rows])[good]),
         failures=list(nominal.failures),
     )

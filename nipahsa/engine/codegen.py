@@ -11,12 +11,13 @@ from typing import Any
 import llvmlite.binding as llvm
 import numpy as np
 
+from nipahsa.engine.elementary import EXPANSIONS, POWER_OF_TWO, ROUNDER
 from nipahsa.engine.program import Routine
 from nipahsa.model.graph import LOGICAL, Array, Expr, ordered
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _TESTS = {"lt": "olt", "le": "ole", "eq": "oeq"}
-_INTRINSICS = {name: name for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "pow")}
+_INTRINSICS = {name: name for name in ("log", "sqrt", "tanh", "pow")}
 _INTRINSICS |= {"abs": "fabs", "min": "minimum", "max": "maximum"}
 _FULL_OPTIMISATION_LINES = 30_000
 
@@ -109,15 +110,26 @@ class _Function:
         read = set(ordered(assignments.values()))
         postponed = []
         for target, root in assignments.items():
-            for node in ordered([root], self.known.__contains__):
-                if node not in self.known:
-                    self.known[node] = self.compute(node)
+            self.reach(root)
             if target in read:
                 postponed.append((self.rows[target], self.number(root)))
             else:
                 self.store(self.rows[target], self.number(root))
         for row, value in postponed:
             self.store(row, value)
+
+    def reach(self, root: Expr) -> str:
+        for node in ordered([root], self.known.__contains__):
+            if node not in self.known:
+                self.known[node] = self.compute(node)
+        return self.known[root]
+
+    def power_of_two(self, whole: str) -> str:
+        bits = f"<{self.module.lanes} x i64>"
+        biased = self.emit(f"fadd {self.real} {whole}, {self.constant(ROUNDER + 1023)}")
+        as_bits = self.emit(f"bitcast {self.real} {biased} to {bits}")
+        as_exponent = self.emit(f"shl {bits} {as_bits}, splat (i64 52)")
+        return self.emit(f"bitcast {bits} {as_exponent} to {self.real}")
 
     def number(self, node: Expr) -> str:
         if node.op not in LOGICAL:
@@ -136,6 +148,10 @@ class _Function:
             return self.constant(node.value)
         if op == "symbol":
             return self.load(self.rows[node])
+        if op in EXPANSIONS:
+            return self.reach(EXPANSIONS[op](args[0]))
+        if op == POWER_OF_TWO:
+            return self.power_of_two(self.number(args[0]))
         if op == "not":
             return self.emit(f"xor {self.flag} {self.truth(args[0])}, splat (i1 true)")
         if op in ("and", "or"):

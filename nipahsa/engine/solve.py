@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from nipahsa.engine import driver, jit
-from nipahsa.engine.methods import Method, dormand_prince, rodas
+from nipahsa.engine.methods import Method, rodas, tsitouras
 from nipahsa.engine.stepper import Stepper
 from nipahsa.engine.switches import Switches
 from nipahsa.engine.system import Status, System
@@ -108,9 +108,9 @@ def solve(
             started = drive(stepper.addresses, stepper.first_rows, work, lanes, started, budget, *batch)
 
     valid = np.isfinite(inputs[-len(system.states) :]).all(axis=0)
-    run(dormand_prince, valid, deep)
+    run(tsitouras, valid, deep)
     rebounded = signals == driver.REBOUND
-    run(dormand_prince, rebounded, True)
+    run(tsitouras, rebounded, True)
     implicit = valid & (signals != driver.LANDED)
     run(rodas, implicit & ~rebounded, deep)
     run(rodas, implicit & (rebounded | (signals == driver.REBOUND)), True)

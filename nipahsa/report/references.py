@@ -4,7 +4,6 @@ REFERENCES = {
     "Campolongo et al. 2007": (
         "An effective screening design for sensitivity analysis of large models. Environ. Model. Softw. 22, 1509-1518."
     ),
-    "Dormand and Prince 1980": "A family of embedded Runge-Kutta formulae. J. Comput. Appl. Math. 6, 19-26.",
     "Hairer and Wanner 1996": "Solving Ordinary Differential Equations II, 2nd edition. Springer.",
     "Herman and Usher 2017": (
         "SALib: an open-source Python library for sensitivity analysis. J. Open Source Softw. 2(9), 97."
@@ -23,6 +22,10 @@ REFERENCES = {
     "Saltelli et al. 2010": (
         "Variance based sensitivity analysis of model output. Design and estimator for the total sensitivity index. "
         "Comput. Phys. Commun. 181, 259-270."
+    ),
+    "Tsitouras 2011": (
+        "Runge-Kutta pairs of order 5(4) satisfying only the first column simplifying assumption. "
+        "Comput. Math. Appl. 62, 770-775."
     ),
     "van den Driessche and Watmough 2002": (
         "Reproduction numbers and sub-threshold endemic equilibria for compartmental models of disease transmission. "

@@ -46,7 +46,7 @@ def _node(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
     if node.op not in _FORMS:
         return rf"\text{{{node.op}}}\left({', '.join(text for text, _ in args)}\right)", _ATOM
     template, binding, needs = _FORMS[node.op]
-    if node.op == "mul" and node.args[0].op in ("neg", "number") and args[0][0].startswith("-"):
+    if node.op == "mul" and node.args[0].op in ("neg", "number", "mul") and args[0][0].startswith("-"):
         binding, needs = _SUM, (_SUM, _PRODUCT)
     parts = [
         text if level >= need else rf"\left({text}\right)" for (text, level), need in zip(args, needs, strict=True)

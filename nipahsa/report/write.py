@@ -198,7 +198,7 @@ def _methods(study: Study, section: Section) -> Section:
         f"over a horizon of {model.horizon:g} by an adaptive Runge-Kutta method at a relative tolerance of "
         f"{study.settings.rtol:g}, with a Rosenbrock method for any stiff run"
     )
-    clauses: list[tuple[str, tuple[str, ...]]] = [(solver, ("Dormand and Prince 1980", "Hairer and Wanner 1996"))]
+    clauses: list[tuple[str, tuple[str, ...]]] = [(solver, ("Tsitouras 2011", "Hairer and Wanner 1996"))]
     if model.uncertain:
         linked = "with the stated rank correlations" if study.main_method != "sobol" else "independently"
         clauses.append(

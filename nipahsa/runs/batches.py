@@ -18,7 +18,7 @@ from nipahsa.runs.store import Arrays, Store, chunk_name
 T = TypeVar("T")
 
 
-@dataclass
+@dataclass(eq=False)
 class _Task:
     """A call with its data inside, since Dask would scatter large arguments and lose them with a worker."""
 

@@ -133,7 +133,9 @@ def _homes(model: Model, onward: OnwardTransmission) -> dict[str, str]:
     flow, new = slopes(onward.equations, point), slopes(onward.new_infections, point)
     # Births to the infected can hide the loss to mass action, but not in a crowd.
     crowded = slopes(onward.equations, point | {name: 1e12 for name in names if name not in model.infected})
-    depleted = {row for (row, column), (_, x) in [*flow.items(), *crowded.items()] if column in model.infected and x < 0}
+    depleted = {
+        row for (row, column), (_, x) in [*flow.items(), *crowded.items()] if column in model.infected and x < 0
+    }
     homes = {}
     for (infected, source), (_, risk) in sorted(new.items(), key=lambda item: item[1][1]):
         if risk > 0 and source in depleted and source not in model.infected:
