@@ -80,23 +80,17 @@ class OptimalControl(Result):
 
         `acer` and `icer` are control cost for each unit of the first effect.
         """
-        rows = []
+        rows, checks = [], []
         for name in [*self.strategies, NONE]:
             solved, optimum = self._solved[name], self._solved[name].optimum
-            rows.append(
-                solved.row(name)
-                | {
-                    "residual": optimum.residual,
-                    "grid_error": optimum.grid_error,
-                    "intervals": optimum.intervals,
-                }
+            rows.append(solved.row(name))
+            checks.append(
+                {"residual": optimum.residual, "grid_error": optimum.grid_error, "intervals": optimum.intervals}
             )
-        table = pd.DataFrame(rows)
+        columns: dict[str, Any] = {key: [row[key] for row in rows] for key in rows[0]}
         if effects := list(self._equations.effects):
-            averted = table[f"{effects[0]}_averted"]
-            ratios = cost_effectiveness(table["control_cost"].to_numpy(), averted.to_numpy())
-            table = pd.concat([table.iloc[:, :-3], ratios, table.iloc[:, -3:]], axis=1)
-        return table
+            columns |= cost_effectiveness(np.array(columns["control_cost"]), np.array(columns[f"{effects[0]}_averted"]))
+        return pd.DataFrame(columns | {key: [row[key] for row in checks] for key in checks[0]})
 
     def schedule(self, strategy: str | None = None) -> pd.DataFrame:
         """`time`, each control from that time to the next, and the states."""
@@ -119,7 +113,7 @@ class OptimalControl(Result):
         return table.sort_values("elasticity", key=abs, ascending=False, kind="stable", ignore_index=True)
 
 
-def cost_effectiveness(cost: np.ndarray, effect: np.ndarray) -> pd.DataFrame:
+def cost_effectiveness(cost: np.ndarray, effect: np.ndarray) -> dict[str, np.ndarray]:
     """Average ratios, and incremental ones along the frontier of strategies that no other, or mix of two, beats."""
     with np.errstate(all="ignore"):
         acer = np.where(effect > 0, cost / effect, np.nan)
@@ -137,7 +131,7 @@ def cost_effectiveness(cost: np.ndarray, effect: np.ndarray) -> pd.DataFrame:
             beaten = frontier.pop()
             status[beaten], icer[beaten] = "extendedly dominated", np.nan
         frontier.append(k)
-    return pd.DataFrame({"acer": acer, "icer": icer, "dominance": status})
+    return {"acer": acer, "icer": icer, "dominance": status}
 
 
 def _subsets(model: Model, strategies: Strategies) -> list[tuple[str, ...]]:

@@ -144,7 +144,7 @@ class Stepper:
             stiff = (self._stiffness > 7) & (STIFF_STEPS * next_h < HORIZON - TIME)
         collapse = where(square_error < INFINITY, Status.STEP_TOO_SMALL, Status.NOT_FINITE)
         signal = where(accepted & lands, driver.LANDED, driver.RUNNING)
-        signal = where(next_h < 2e-15 * TIME + 1e-30 * HORIZON, collapse, signal)
+        signal = where(next_h < 4e-16 * TIME + 1e-30 * HORIZON, collapse, signal)
         signal = where(self._steps > limits.STEPS, Status.TOO_MANY_STEPS, signal)
         signal = where(stiff, driver.STIFF, where(accepted & rebound, driver.REBOUND, signal))
 
@@ -157,8 +157,11 @@ class Stepper:
         """One over the error allowed in each state."""
         allowed = []
         for old, new, slope, floor in zip(self._system.states, step.state, step.slope, self._floor, strict=True):
-            # A state may err by what it moves within the rounding of time, and by more as it is switched on from 0.
-            blur = abs(slope) * where(apply("eq", old, 0), 1e-13 * HORIZON, 1e-16 * TIME)
+            # No step can beat what a state moves within the rounding of time. That matters just as it is switched
+            # on from zero. Later the allowance is capped, or it would let a run through a pole.
+            blur = where(
+                apply("eq", old, 0), abs(slope) * (1e-13 * HORIZON), _least(abs(slope) * (2e-16 * TIME), floor)
+            )
             allowed.append(RTOL * (_most(abs(old), abs(new)) + floor) + blur)
         for state, companion in self._system.companions:
             allowed[state] += allowed[companion]

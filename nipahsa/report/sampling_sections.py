@@ -104,7 +104,7 @@ def other_methods(study: Study, section: Section) -> None:
 
 
 def ranges(study: Study, section: Section) -> None:
-    result = compare_ranges(study.model, study.main_method, **study.options() | {"n": max(study.settings.n // 2, 2)})
+    result = compare_ranges(study.model, study.main_method, **study.options() | {"n": study.side_study_n(45_000)})
     outputs = study.leading_outputs(result.rankings["stated"], 2 * _OTHER_PANELS)
     section.figures("ranges", result, outputs, "Ranks under the stated ranges and three other choices.")
     section.table("ranges", result.to_frame(), "Indices under each choice of ranges.", folded=True)
@@ -116,7 +116,7 @@ def ranges(study: Study, section: Section) -> None:
 
 def over_time(study: Study, section: Section) -> None:
     options: Any = study.options() | {"outputs": None, "over_time": study.series[:_OTHER_PANELS], "times": 41}
-    result = rank(study.model, study.main_method, **options | {"n": study.settings.n})
+    result = rank(study.model, study.main_method, **options | {"n": study.side_study_n(60_000)})
     section.figures(
         "over_time",
         result,

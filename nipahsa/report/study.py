@@ -50,6 +50,11 @@ class Study:
             "n_jobs": self.n_jobs,
         }
 
+    def side_study_n(self, runs: int) -> int:
+        """A sample size for a supporting analysis: no larger than the main one, and within about so many runs."""
+        each = len(self.model.uncertain) + 2 if self.main_method == "sobol" else 1
+        return min(self.settings.n, 1 << max(runs // each, 256).bit_length() - 1)
+
     def ranking(self, method: str) -> Ranking:
         if method not in self._rankings:
             main: Options = {"n": self.settings.n, "out": self.folder} if method == self.main_method else {}
