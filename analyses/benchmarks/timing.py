@@ -32,11 +32,16 @@ def one_core() -> Iterator[None]:
         os.sched_setaffinity(0, cores)
 
 
+# A child's peak memory starts at its parent's, so a small process stands in between.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run([sys.executable, *sys.argv[1:]], check=True, capture_output=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
+"""
+
+
 def in_new_process(*arguments: str) -> dict[str, float]:
-    """The time from start to exit, and the peak memory, of Python with these arguments."""
-    start = time.perf_counter()
-    process = subprocess.Popen([sys.executable, *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{arguments} failed")
-    return {"seconds": time.perf_counter() - start, "peak MB": usage.ru_maxrss / 1024}
+    """The time from start to exit of Python with these arguments, and the peak memory of its largest process."""
+    printed = subprocess.check_output([sys.executable, "-c", _LAUNCHER, *arguments], text=True)
+    return dict(zip(("seconds", "peak MB"), map(float, printed.split()), strict=True))

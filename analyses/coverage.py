@@ -1,0 +1,120 @@
+"""python -m analyses.coverage [METHOD ...]: how often the 95% intervals hold the truth, over 200 seeds."""
+
+import sys
+from itertools import product
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from scipy import stats
+
+import nipahsa
+
+SEEDS = 200
+SIZES = {"sobol": 1024, "morris": 100, "prcc": 1000, "efast": 1025, "delta": 1000, "pawn": 1000}
+G, WEIGHTS = np.array([0, 1, 4.5, 9]), np.array([2, 1, 0.5, 0])
+
+
+def ishigami(a, b, c):
+    return np.sin(a) + 7 * np.sin(b) ** 2 + 0.1 * c**4 * np.sin(a)
+
+
+def g_function(**x):
+    return np.prod([(abs(4 * column - 2) + g) / (1 + g) for column, g in zip(x.values(), G, strict=True)], axis=0)
+
+
+def normal_sum(**x):
+    return WEIGHTS @ np.array(list(x.values()))
+
+
+def _model(function, names: str, distribution: dict) -> nipahsa.FunctionModel:
+    return nipahsa.FunctionModel(function, dict.fromkeys(names, distribution), vectorized=True)
+
+
+MODELS = {
+    "Ishigami": _model(ishigami, "abc", {"uniform": [-np.pi, np.pi]}),
+    "g function": _model(g_function, "abcd", {"uniform": [0, 1]}),
+    "normal sum": _model(normal_sum, "abcd", {"normal": {"mean": 0, "sd": 1}}),
+}
+
+
+def _variance_shares() -> dict:
+    a, b, ac = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8, 0.01 * np.pi**8 * (1 / 18 - 1 / 50)
+    part = 1 / (3 * (1 + G) ** 2)
+    total = np.prod(1 + part) - 1
+    pairs = np.outer(part, part)[np.triu_indices(4, 1)]
+    return {
+        "Ishigami": {
+            key: np.array(v) / (a + b + ac)
+            for key, v in {"S1": [a, b, 0], "ST": [a + ac, b, ac], "S2": [0, ac, 0]}.items()
+        },
+        "g function": {"S1": part / total, "ST": part * (total + 1) / (1 + part) / total, "S2": pairs / total},
+    }
+
+
+def _morris() -> dict:
+    """Every elementary effect of the grid, each as likely as any other."""
+    points = np.array(list(product(np.linspace(-np.pi, np.pi, 4), repeat=3)))
+    effects = []
+    for k, step in enumerate(np.eye(3) * 4 * np.pi / 3):
+        start = points[points[:, k] < 0]
+        effects.append((ishigami(*(start + step).T) - ishigami(*start.T)) * 1.5)
+    return {
+        "Ishigami": {
+            "mu": np.mean(effects, axis=1),
+            "mu_star": np.abs(effects).mean(axis=1),
+            "sigma": np.std(effects, axis=1),
+        }
+    }
+
+
+def _of_the_normal_sum(method: str) -> np.ndarray:
+    spread = np.linalg.norm(WEIGHTS)
+    if method == "prcc":
+        spearman = 6 / np.pi * np.arcsin(WEIGHTS / spread / 2)
+        return spearman / np.sqrt(1 - spearman @ spearman + spearman**2)
+    y, x = np.linspace(-12, 12, 1201), stats.norm.ppf((np.arange(2000) + 0.5) / 2000)[:, None]
+    values = []
+    for weight in WEIGHTS:
+        given, overall = stats.norm(weight * x, np.sqrt(spread**2 - weight**2)), stats.norm(0, spread)
+        if method == "delta":
+            values.append(np.trapezoid(abs(given.pdf(y) - overall.pdf(y)), y).mean() / 2)
+        else:
+            values.append(
+                np.median(abs(given.cdf(y).reshape(10, -1, len(y)).mean(axis=1) - overall.cdf(y)).max(axis=1))
+            )
+    return np.array(values)
+
+
+def truths(method: str) -> dict:
+    if method in ("sobol", "efast"):
+        return _variance_shares()
+    return _morris() if method == "morris" else {"normal sum": {method: _of_the_normal_sum(method)}}
+
+
+def _covered(method: str, function: str, truth: dict, seed: int) -> pd.DataFrame:
+    table = nipahsa.rank(
+        MODELS[function], method, n=SIZES[method], seed=seed, second_order=method == "sobol", n_jobs=1
+    ).to_frame()
+    table = table.sort_values(["index", "parameter"])
+    exact = np.concatenate([truth[index] for index in table["index"].unique()])
+    return table[["index", "parameter"]].assign(
+        covered=(table["low"] - 1e-9 <= exact) & (exact <= table["high"] + 1e-9)
+    )
+
+
+def coverage(method: str) -> pd.DataFrame:
+    parts = []
+    for function, truth in truths(method).items():
+        trials = pd.concat(Parallel(-1)(delayed(_covered)(method, function, truth, seed) for seed in range(SEEDS)))
+        each = trials.groupby(["index", "parameter"])["covered"].mean().groupby("index")
+        parts.append(
+            pd.DataFrame(
+                {"method": method, "function": function, "coverage": each.mean(), "worst parameter": each.min()}
+            )
+        )
+    return pd.concat(parts).reset_index()[["method", "function", "index", "coverage", "worst parameter"]]
+
+
+if __name__ == "__main__":
+    print(pd.concat(map(coverage, sys.argv[1:] or SIZES)).to_string(index=False, float_format="{:.3f}".format))

@@ -1,0 +1,55 @@
+"""Runs the examples of the README and the manual, each page in order in an empty folder."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import nipahsa
+from nipahsa import limits
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "results" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.filterwarnings("ignore:.*non-interactive")
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/python.md", "docs/model-file.md"])
+def test_the_examples_run_and_print_what_is_shown(cli, page):
+    """A block of TOML or CSV that begins with "# NAME" is that file.
+
+    A block of text is output of the command before it.
+    """
+    namespace, printed, ran = {}, "", 0
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL):
+        if name := re.match(r"# (\S+\.(toml|csv))\n", code):
+            Path(name[1]).write_text(code, encoding="utf-8")
+        elif language == "python":
+            exec(code, namespace)
+            ran += 1
+        elif language == "text":
+            assert all(" ".join(line.split()) in " ".join(printed.split()) for line in code.splitlines()), printed
+        for line in code.splitlines() if language == "sh" else ():
+            if command := re.search(r"(?:^|/)nipahsa (.*)", line):
+                outcome = cli(*shlex.split(command[1], comments=True))
+                assert outcome.code == 0, outcome.err
+                printed, ran = outcome.out + outcome.err, ran + 1
+    assert ran
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_manual_covers_the_public_names_the_options_and_the_limits(cli):
+    python, commands, stated = (
+        (ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("python.md", "commands.md", "limits.md")
+    )
+    assert [name for name in nipahsa.__all__ if not re.search(rf"`{name}\b", python)] == []
+    for command in re.findall(r"^  (\w+)  ", cli("--help").out, re.MULTILINE):
+        options = set(re.findall(r"--[a-z-]+", cli(command, "--help").out)) - {"--help"}
+        assert [word for word in (command, *options) if f"`{word}" not in commands] == []
+    numbers = {name: value for name, value in vars(limits).items() if name.isupper()}
+    assert [name for name, value in numbers.items() if f"{value:,}" not in stated] == []
