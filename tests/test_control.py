@@ -176,3 +176,14 @@ def test_the_most_cost_effective_strategy_depends_on_the_willingness_to_pay():
         result = nipahsa.control_uncertainty(model, "all", n=10, willingness_to_pay=willingness)
         chances = result.to_frame().set_index("strategy")["p_most_cost_effective"]
         assert chances.idxmax() == winner and chances.sum() == approx(1), said(result)
+
+
+def test_seasons_that_average_out_on_a_coarse_grid_do_not_pass_for_convergence():
+    objective = {"running": "100*u^2", "terminal": "C"}
+    model = ode({"C": "100*(k + cos(2*pi*t))*(1 - u)"}, {"C": 0}, horizon=100, controls={"u": {}}, objective=objective)
+    assert cost(nipahsa.optimal_control(model)) == approx(6250, rel=1e-4)
+
+
+def test_a_control_that_lowers_the_running_cost_directly_is_pointed_out():
+    model = ode({"x": "-x"}, {"x": 1}, controls={"u": {}}, objective={"running": "k*(1 - u) + u^2"})
+    assert "net of that saving" in said(nipahsa.optimal_control(model))

@@ -92,3 +92,18 @@ def test_elasticities_over_time():
     table = nipahsa.local(ode({"y": "-k*y"}, {"y": "a"}, {"k": 0.5, "a": 3}), over_time="y", times=[0, 2, 6]).to_frame()
     assert table.query("parameter == 'k'").dropna(subset="time")["estimate"].tolist() == approx([0, -1, -3])
     assert table[table["time"].isna()].set_index("parameter")["estimate"]["a"] == approx(1)
+
+
+@pytest.mark.parametrize(("top", "expected"), [(1.5, 2.5), (3, np.nan)])
+def test_a_parameter_on_a_knot_has_its_slope_or_none_if_there_are_two(top, expected):
+    model = sir(
+        parameters={"T": 25}, definitions={"incidence": f"beta*interpolate(T, 20, 0.5, 25, 1, 30, {top})*S*I/N"}
+    )
+    assert index(nipahsa.local(model, outputs="R0"), "elasticity")["T"] == approx(expected, nan_ok=True)
+
+
+def test_the_time_of_a_peak_in_a_stiff_run():
+    stages = {"states": {"E": 0}, "infected": {"E": "incidence", "I": 0}}
+    stiff = sir(equations={"E": "incidence - 1e4*E", "I": "1e4*E - gamma*I"}, **stages)
+    found, without_the_stage = (index(nipahsa.local(model, outputs="when"), "elasticity") for model in (stiff, sir()))
+    assert found.to_dict() == approx(without_the_stage.to_dict(), rel=1e-3)

@@ -212,3 +212,10 @@ def test_the_compiled_elementary_functions_match_numpy_to_rounding(function, rea
 def test_no_run_passes_through_a_pole(rate):
     runs = nipahsa.evaluate(ode({"y": rate}, {"y": 1}), {"k": np.linspace(1, 9, 300)})
     assert runs.status.str.startswith("failed").all()
+
+
+def test_corners_in_outputs_are_located():
+    caps = np.linspace(2, 2000, 200)
+    outputs = ["peak_time(min(y, k))", "integral(max(y - k, 0))"]
+    found = nipahsa.evaluate(ode({"y": "y"}, {"y": 1}, horizon=8), {"k": caps}, outputs=outputs).values
+    assert found == approx(np.c_[np.log(caps), np.exp(8) - caps * (9 - np.log(caps))], rel=1e-5)

@@ -141,3 +141,8 @@ def test_the_value_of_information_matches_the_normal_closed_form():
     assert result.best == "baseline" and list(table.index) == ["all (EVPI)", "a", "b", "c"]
     assert (abs(table["value"] - [exact(np.sqrt(5)), exact(2), exact(1), 0]) <= 3 * table["standard_error"]).all()
     assert table["standard_error"].max() < 0.01
+
+
+def test_fan_charts_follow_every_season():
+    bands = nipahsa.run_ensemble(ode({"y": "k*cos(2*pi*t)"}, {"y": 1}, horizon=100, spread=0.1), n=8).bands
+    assert np.ptp(bands["median"]) == approx(1 / np.pi, rel=0.03)

@@ -55,7 +55,7 @@ I = "-gamma*I"
         ('"-gamma*I"', '"9^9^9^9"', "too large"),
         ('"-gamma*I"', '"' + "(" * 500 + "I" + ")" * 500 + '"', "nested too deeply"),
         ('"-gamma*I"', '"-I"\n[outputs]\nx = "I"', r"Write final\(I\)"),
-        ('"-gamma*I"', '"-I"\n[scenarios.a]\ngama = 1', 'scenarios.a sets "gama"'),
+        ('"-gamma*I"', '"-I"\n[scenarios.a]\ngama = 1', 'scenarios.a names "gama"'),
         ("uniform = [0.1, 0.3]", "lognormal = [5, 0.4]", r"named arguments.*median = \.\.\., gsd"),
         ("uniform = [0.1, 0.3]", "beta = { mean = 0.2, sd = 0.9 }", r"sd\^2 below"),
     ],
@@ -224,3 +224,22 @@ def test_a_changed_model_survives_a_write_and_a_read(tmp_path, name):
 def test_default_outputs_are_each_states_peak_and_final_value():
     model = nipahsa.load({key: value for key, value in SIR.items() if key != "outputs"})
     assert list(nominal(model).index) == ["R0", "peak_S", "final_S", "peak_I", "final_I", "peak_R", "final_R"]
+
+
+def test_a_formula_cannot_read_a_parameter_whose_distribution_the_same_scenario_replaces():
+    with pytest.raises(InputError, match="needs its old one"):
+        sir().replace(set={"beta": "2*gamma", "gamma": {"uniform": [1, 2]}})
+
+
+def test_a_share_that_spread_takes_above_one_warns_before_sampling():
+    with pytest.warns(NipahsaWarning, match=r"efficacy can be drawn above 1.*limits"):
+        nipahsa.sample(ode({"y": "(1 - efficacy)*y"}, {"y": 1}, {"efficacy": 0.9}, spread=0.2), n=16)
+
+
+def test_first_guesses_at_the_api_get_a_remedy():
+    with pytest.raises(InputError, match=r"nipahsa\.load"):
+        nipahsa.r0("sir.toml")
+    with pytest.raises(InputError, match="by name with set"):
+        sir().replace(params={"beta": 1})
+    with pytest.raises(InputError, match="initial value a parameter"):
+        sir().replace(set={"I": 1})

@@ -257,3 +257,12 @@ def test_a_surface_of_r0_has_its_contour():
     table = result.to_frame()
     pd.testing.assert_series_equal(table["R0"], table["beta"] / table["gamma"], check_names=False)
     assert [text.get_text() for text in result.plot().axes[0].texts] == ["$R_0 = 1$"]
+
+
+def test_a_threshold_just_short_of_where_r0_becomes_undefined_is_found():
+    model = sir(parameters={"beta": 6, "cover": 0.3}, states={"S": "10000*(1 - cover) - I0", "R": "10000*cover"})
+    assert nipahsa.thresholds(model).to_frame().set_index("parameter")["threshold"]["cover"] == approx(29 / 30)
+
+
+def test_a_peak_that_the_horizon_cuts_off_is_pointed_out():
+    assert "top and when: still rising" in said(nipahsa.local(sir(horizon=10))) and not nipahsa.local(sir()).warnings

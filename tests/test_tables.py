@@ -31,6 +31,7 @@ def read(tmp_path):
         CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
         CLEAN.encode("cp1252"),
         CLEAN.replace("\n", "\r"),
+        "name,value,range,source\nbeta,0.75,0.5–1.25,Müller 2020\ngamma,0.125,5e-2 to 1/4,assumed\n",
         SEMICOLONS,
         "sep=;\n" + SEMICOLONS,
         'Table 2, "final" values\n\n# made 2024, by us\n'
@@ -88,6 +89,7 @@ def test_the_unicode_minus_and_thousands_that_other_cells_explain(read):
         ('name,value,source\nbeta,1,"open\ngamma,2,x\n', "row 2: a quote is opened"),
         ("beta,0.5,0.3,0.7\n", "Add a header"),
         ("Größe,Wert,unten\nbeta,0.5,0.7\n", "no header that is understood"),
+        ("name,value,low,high\nbeta,#DIV/0!,1,2\n", "row 2: value of beta has no number"),
         ("", "is empty"),
     ],
 )
@@ -189,3 +191,9 @@ def test_the_same_reader_serves_samples_and_results(tmp_path, content):
 def test_a_single_column_with_decimal_commas(tmp_path):
     (tmp_path / "t.csv").write_text("y\n1,5\n2,25\n")
     assert numeric_table(tmp_path / "t.csv")["y"].tolist() == [1.5, 2.25]
+
+
+def test_a_column_of_text_among_results_is_passed_over_with_a_warning(tmp_path):
+    (tmp_path / "t.csv").write_text("a,y,status\n1,2,ok\n3,4,ok\n")
+    with pytest.warns(NipahsaWarning, match="status holds no number"):
+        assert list(numeric_table(tmp_path / "t.csv")) == ["a", "y"]

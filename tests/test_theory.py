@@ -179,3 +179,65 @@ def test_a_backward_bifurcation_shows_both_branches():
     middle = table.query("k == 0.8").sort_values("I")
     assert middle["I"].tolist() == approx([0, *sorted(np.roots([-4, 3.2, -0.2]))])
     assert middle["stability"].tolist() == ["stable", "unstable", "stable"]
+
+
+@pytest.mark.parametrize(
+    "infectious", ["max(I, 0)", "max(0, I)", "where(I > 0, I, 0)", "abs(I)", "interpolate(I, 0, 0, 100, 100)"]
+)
+def test_a_corner_at_no_infection_is_judged_from_the_side_of_infection(infectious):
+    assert nipahsa.r0(sir(definitions={"incidence": f"beta*S*{infectious}/N"})).value == approx(2.5)
+
+
+def test_a_disease_free_state_that_depends_on_the_path_is_not_guessed():
+    vaccinating = "where(R < 6000, 0.05*S, 0)"
+    result = nipahsa.r0(sir(equations={"S": f"-incidence - {vaccinating}", "R": f"gamma*I + {vaccinating}"}))
+    assert np.isnan(result.value) and "[disease_free]" in said(result)
+
+
+def test_a_state_that_may_not_hold_people_is_pointed_out_where_it_matters():
+    equations = {"S": "-beta*S*W", "I": "beta*S*W - 0.4*I", "W": "0.1*I - 0.3*W"}
+    doubtful, plain = (
+        ode(equations, {"S": 990, "I": 10, "W": w}, MASS_ACTION, infected={"I": "beta*S*W", "W": 0}) for w in (500, 0)
+    )
+    assert "500 that start in W were taken for people" in said(nipahsa.r0(doubtful)) and not nipahsa.r0(plain).warnings
+
+
+def test_spillover_inside_an_exponential():
+    assert nipahsa.r0(sir(definitions={"incidence": "S*(1 - exp(-1e-12 - beta*I/10000))"})).value == approx(2.5)
+
+
+def test_no_endemic_level_is_given_where_two_are_stable_or_events_change_the_total():
+    model = ode({"I": "0.5*I*(1 - I) - 0.1*I - min(0.35*I, 0.05) + 1e-4*k*(1 - I)"}, {"I": 0.8})
+    assert np.isnan(nominal(model, "endemic(I)").iloc[0])
+    with pytest.raises(InputError, match="events"):
+        nominal(sir(events={"cull": {"at": 5, "set": {"S": "S/2"}}}), "endemic(I)")
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"infected": {"I": "beta*I/N"}}, "infected.I is not a term"),
+        (
+            {
+                "states": {"E": 0},
+                "equations": {"E": "incidence - I0*E", "I": "I0*E - gamma*I"},
+                "infected": {"E": "incidence", "I": "I0*E"},
+            },
+            "move on from E",
+        ),
+        ({"definitions": {"incidence": "beta*(1 - 0.8*cos(t))*S*I/N"}}, "seasonal rates at t = 0"),
+        (
+            {"equations": {"S": "-incidence - 0.001*S", "R": "gamma*I + 0.001*S"}},
+            "in the initial population the number is 2.5",
+        ),
+    ],
+)
+def test_an_r0_that_would_mislead_comes_with_a_warning_wherever_it_is_used(changes, message):
+    model = sir(**changes)
+    for result in (nipahsa.r0(model), nipahsa.local(model, outputs="R0"), nipahsa.run_ensemble(model, n=4, series=())):
+        assert message in " ".join(result.warnings)
+
+
+def test_elimination_can_be_counted_as_zero():
+    runs = nipahsa.evaluate(open_sir(), {"beta": [1e-4, 0.002]}, outputs="where(R0 > 1, endemic(I), 0)")
+    assert runs.values[:, 0] == approx([0, 20 / 0.22 - 10]) and not runs.failures

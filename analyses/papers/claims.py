@@ -94,8 +94,8 @@ def sultana2016(model: nipahsa.Model) -> Iterator[Row]:
         "Awareness at alpha = 3",
         "u1 = 0",
         f"at most {awareness:.2g}",
-        awareness < 0.05,
-        "Taken to agree if below 0.05.",
+        awareness == 0,
+        "It is small, but not 0.",
     )
     low, high = (time_above(schedule(name), 0.5) for name in ("low_contact", "high_contact"))
     yield _computed(

@@ -86,7 +86,6 @@ def check(source: "Source", printer: "Printer") -> None:
     """Validate a model, explain it, and compare it with its evidence."""
     import pandas as pd
 
-    from nipahsa.model.parameters import sampling_doubts
     from nipahsa.report import model_tables
     from nipahsa.report.exports import printable
     from nipahsa.result import Result
@@ -96,7 +95,7 @@ def check(source: "Source", printer: "Printer") -> None:
     printer.claim(model)
     names = list(chosen_outputs(model, None))
     results: list[Any] = [
-        Result(notes=list(model.notes), warnings=sampling_doubts(model.parameters) if not model.evidence else []),
+        Result(notes=list(model.notes), warnings=model.doubts() if not model.evidence else []),
         nipahsa.simulate(model),
     ]
     objective = [model.objective.running, model.objective.terminal] if model.objective else []
@@ -104,7 +103,11 @@ def check(source: "Source", printer: "Printer") -> None:
         [*objective, *(output.expression for output in model.outputs.values()), *model.definitions.values()]
     )
     results[0].warnings += [f"Nothing uses the parameter {name}." for name in model.parameters if name not in used]
-    values = pd.DataFrame({"output": names, "value": Plan(model, names)({}, 1).values[0]})
+    plan = Plan(model, names)
+    results[0].warnings += plan.doubts()
+    if model.infected and not results[1].to_frame()[list(model.infected)].to_numpy().any():
+        results[0].warnings.append("No one is ever infected. Give an infected state an initial value above 0.")
+    values = pd.DataFrame({"output": names, "value": plan({}, 1).values[0]})
     tables = {
         "parameters": lambda: model_tables.parameters(model),
         "states": lambda: model_tables.states(model),

@@ -10,9 +10,10 @@ from nipahsa.control.problem import Equations, Schedule
 from nipahsa.control.sweep import Pass
 from nipahsa.model.graph import Array
 
-FIRST_INTERVALS, MOST_INTERVALS = 50, 6400
+FIRST_INTERVALS, MOST_INTERVALS = 100, 25600
 RESIDUAL, GRID_ERROR = 1e-5, 5e-5  # what "converged" requires
 _AIM = 1e-8
+_PIECES = 7
 _MOST_STEPS = 200_000
 _ROUNDS, _ITERATIONS = 8, 300
 
@@ -85,11 +86,14 @@ class Optimiser:
         second = self.equations.curvature.matrix(point, count).T[:, self.free]
         return np.nan_to_num(np.maximum(second, 0), posinf=0) * np.diff(schedule.edges)[:, None]
 
-    def _residual(self, controls: Array, result: Pass, curvature: Array) -> float:
+    def _excess(self, controls: Array, result: Pass, curvature: Array) -> float:
         """How far the Hamiltonian lies above its minimum over the controls, summed over time."""
         slope = result.gradient[:, self.free]
         move = np.clip(-slope / np.maximum(curvature, 1e-150), self.low - controls, self.high - controls)
-        return float(-(move * (slope + curvature * move / 2)).sum() / self._scale(result.cost, 1e-6)) + 0.0
+        return float(-(move * (slope + curvature * move / 2)).sum()) + 0.0
+
+    def _residual(self, controls: Array, result: Pass, curvature: Array) -> float:
+        return self._excess(controls, result, curvature) / self._scale(result.cost, 1e-6)
 
     def improve(self, schedule: Schedule) -> tuple[Schedule, float, float]:
         """The best schedule on the same grid, with its cost and residual."""
@@ -142,12 +146,23 @@ class Optimiser:
         )
         place(found.x)
 
+    def _gain_from_a_finer_grid(self, schedule: Schedule) -> float:
+        """What controls could still save by changing within the intervals, from the Hamiltonian on a finer grid.
+
+        Solving again on a doubled grid would not do: it changes nothing if a switch stays on the same edge, or
+        if seasons average out on both.
+        """
+        steps = np.arange(len(schedule.controls) * _PIECES + 1) / _PIECES
+        edges = np.interp(steps, np.arange(len(schedule.edges)), schedule.edges)
+        fine = Schedule(edges, np.repeat(schedule.controls, _PIECES, axis=0), -(-schedule.substeps // _PIECES))
+        result = self.run(fine)
+        return self._excess(fine.controls[:, self.free], result, self._curvature(fine, result))
+
     def solve(
-        self, guess: Schedule | None = None, resting_cost: float = np.nan, intervals: int | None = None
+        self, guess: Schedule | None = None, resting_cost: float = np.nan, intervals: int = FIRST_INTERVALS
     ) -> Optimum:
-        """Double the grid until the least cost stops changing, or stay on the given number of `intervals`."""
-        count, last_cost = intervals or FIRST_INTERVALS, np.nan
-        schedule, _ = self.resolved(self.on_grid(count, guess))
+        """Refine the grid until a finer one would save next to nothing."""
+        schedule, _ = self.resolved(self.on_grid(intervals, guess))
         while True:
             schedule, cost, residual = self.improve(schedule)
             self._saving = abs(resting_cost - cost)
@@ -155,9 +170,8 @@ class Optimiser:
             if checked.substeps > schedule.substeps and np.isfinite(step_error):
                 schedule = checked
                 continue
-            # The cost's error falls with the square of the interval, so a third of the last change remains.
-            change = 0.0 if intervals or not self.free.any() else abs(cost - last_cost) / 3 / self._scale(cost, 0.1)
-            if change <= GRID_ERROR or count >= MOST_INTERVALS or not np.isfinite(step_error):
-                return Optimum(schedule, cost, residual, float(np.maximum(change, step_error)), count)
-            count, last_cost = 2 * count, cost
-            schedule = self.on_grid(count, schedule)
+            error = self._gain_from_a_finer_grid(schedule) / self._scale(cost, 0.1) if self.free.any() else 0.0
+            if not error > max(GRID_ERROR, 3 * residual) or intervals >= MOST_INTERVALS or not np.isfinite(step_error):
+                return Optimum(schedule, cost, residual, float(np.maximum(error, step_error)), intervals)
+            intervals *= 2
+            schedule = self.on_grid(intervals, schedule)

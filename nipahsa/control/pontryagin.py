@@ -7,7 +7,7 @@ import pandas as pd
 from nipahsa.control.problem import require_objective
 from nipahsa.model.calculus import jacobian, tangent
 from nipahsa.model.graph import ONE, ZERO, Expr, apply, names_in, substitute, symbol, total, where
-from nipahsa.model.model import Model
+from nipahsa.model.model import Model, takes_a_model
 from nipahsa.model.symbolic import Formula, printed
 from nipahsa.model.symbols import latex_name
 from nipahsa.result import Result
@@ -30,6 +30,7 @@ class OptimalitySystem(Result):
         return "\n".join([*(equation.text for _, equation in self.equations), *self._remarks()])
 
 
+@takes_a_model
 def optimality_system(model: Model) -> OptimalitySystem:
     """Pontryagin's necessary conditions for minimising the model's objective."""
     objective = require_objective(model)

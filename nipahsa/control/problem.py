@@ -89,6 +89,11 @@ class Equations:
         (without_effort,) = substitute([running], dict.fromkeys(self.controls, ZERO))
         self._running, self._terminal, self._effort = running, terminal, running - without_effort
         self.start = Evaluator(self.initial)
+        first_effort = substitute(
+            tangent([running], dict.fromkeys(self.controls, ONE)), dict.fromkeys(self.controls, ZERO)
+        )
+        at_start = model.values | dict(zip(model.states, self.start(model.values), strict=True)) | {"t": 0.0}
+        self.effort_pays = bool(Evaluator(first_effort)(at_start)[0] < 0)
         self.curvature = Evaluator(tangent(tangent([running], {u: ONE}), {u: ONE})[0] for u in self.controls)
         self.lean = sweeper(self.states, self.rates, self.controls, (running,), terminal, ())
 

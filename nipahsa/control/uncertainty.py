@@ -12,7 +12,7 @@ from nipahsa.control.problem import equations_of
 from nipahsa.control.strategies import NONE, OptimalControl, Strategies, measured, optimal_control
 from nipahsa.errors import InputError
 from nipahsa.model.graph import Array
-from nipahsa.model.model import Model
+from nipahsa.model.model import Model, takes_a_model
 from nipahsa.result import Result
 from nipahsa.runs.batches import in_parallel
 from nipahsa.runs.plan import Outputs
@@ -56,6 +56,7 @@ def _solve_draws(
     return rows
 
 
+@takes_a_model
 def control_uncertainty(
     model: Model,
     strategies: Strategies = None,
@@ -66,7 +67,7 @@ def control_uncertainty(
     willingness_to_pay: float | None = None,
     n_jobs: int | None = None,
 ) -> ControlUncertainty:
-    """Solve each strategy for n Latin hypercube draws, on the time grid that sufficed at the nominal values.
+    """Solve each strategy for n Latin hypercube draws, starting from the nominal optimum.
 
     The most cost-effective strategy of a draw has the lowest cost for each unit of the first effect; or, given
     a `willingness_to_pay` for that unit, the highest net benefit.

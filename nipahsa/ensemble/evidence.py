@@ -9,7 +9,7 @@ from nipahsa.engine.solve import RTOL
 from nipahsa.ensemble.draws import Draws, make_draws
 from nipahsa.errors import ComputationError, InputError, listing
 from nipahsa.model.graph import Array
-from nipahsa.model.model import Model
+from nipahsa.model.model import Model, takes_a_model
 from nipahsa.result import Result
 from nipahsa.runs.evaluation import run_plan
 from nipahsa.runs.plan import Plan
@@ -27,6 +27,7 @@ class EvidenceCheck(Result):
         return self.table.copy()
 
 
+@takes_a_model
 def check_evidence(
     model: Model, *, n: int | None = None, seed: int = 0, rtol: float = RTOL, n_jobs: int | None = None
 ) -> EvidenceCheck:

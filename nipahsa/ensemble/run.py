@@ -11,21 +11,22 @@ from nipahsa.engine.solve import RTOL
 from nipahsa.ensemble.draws import make_draws
 from nipahsa.ensemble.evidence import compare, constrained
 from nipahsa.ensemble.result import BASELINE, Ensemble
-from nipahsa.errors import InputError, listing
+from nipahsa.errors import InputError, by_subject, listing
 from nipahsa.model.graph import LOGICAL
-from nipahsa.model.model import Model
+from nipahsa.model.model import Model, takes_a_model
 from nipahsa.runs.design import Design, Samples
 from nipahsa.runs.evaluation import Folder, run_plan, store_in
 from nipahsa.runs.plan import Outputs, Plan, chosen_outputs
-from nipahsa.runs.simulation import Times, time_grid
+from nipahsa.runs.simulation import Times, enough_times, time_grid
 from nipahsa.theory.next_generation import next_generation
-from nipahsa.theory.reproduction import r0_notes, r0_warnings
+from nipahsa.theory.reproduction import r0_notes
 
 BAND_DRAWS = 4096
 _QUANTILES = {"q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975}
 _MOST_SERIES = 12
 
 
+@takes_a_model
 def run_ensemble(
     model: Model,
     scenarios: Sequence[str] | str | None = None,
@@ -38,7 +39,7 @@ def run_ensemble(
     draws: Samples | None = None,
     constrain: bool = False,
     series: Sequence[str] | str | None = None,
-    times: Times = 101,
+    times: Times | None = None,
     rtol: float = RTOL,
     n_jobs: int | None = None,
     out: Folder = None,
@@ -73,7 +74,7 @@ def run_ensemble(
         if series is None or series
         else []
     )
-    grid = time_grid(model, times)
+    grid = time_grid(model, times if times is not None else enough_times(model) if followed else 2)
 
     sample = make_draws(model, n, seed, sampler, draws)
     result = Ensemble(
@@ -90,7 +91,7 @@ def run_ensemble(
         result.notes += [f"{result.evidence.notes[0]} Only those were kept."]
         if len(sample) < 200:
             result.warnings.append(f"Only {len(sample)} draws are left, so the quantiles are rough. Raise n.")
-    bands = []
+    bands, doubts = [], []
     for position, (name, variant) in enumerate(models.items()):
         design = sample.design(model, variant, tuple(model.scenarios.get(name, ())))
         plan = Plan(variant, list(dict.fromkeys([*wanted, *tests])), rtol=rtol)
@@ -98,12 +99,15 @@ def run_ensemble(
         runs = result.runs[name] = run_plan(plan, design, n_jobs=n_jobs, store=store)
         if (missing := np.isnan(runs.values).any(axis=1)).any():
             result.failures.append(
-                f"{name}: {runs.describe_missing(missing)} The summaries leave them out, which can bias them."
+                f"{name}: {runs.describe_missing(missing)} A summary leaves out the draws that lack its output, which "
+                "can bias it."
             )
+        doubts += [(name, text) for text in plan.doubts()]
         if followed:
             bands.append(_bands(Plan(variant, (), followed, grid, rtol), design, n_jobs).assign(scenario=name))
     if bands:
         result.bands = pd.concat(bands, ignore_index=True)[["scenario", "series", "time", *_QUANTILES]]
+    result.warnings += by_subject(doubts)
     _explain(result, models, sampler if draws is None else "given")
     return result
 
@@ -141,7 +145,6 @@ def _explain(result: Ensemble, models: dict[str, Model], sampler: str) -> None:
             "the mean and sd."
         )
     if result.model.infected:
-        result.warnings += r0_warnings(result.model, next_generation(result.model))
         timed = (
             note for model in models.values() for note in r0_notes(model, next_generation(model)) if "t = 0" in note
         )

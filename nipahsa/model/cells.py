@@ -11,7 +11,9 @@ from typing import Any
 from nipahsa.errors import InputError
 
 Cell = str | float | datetime.date | datetime.time | datetime.timedelta
-MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "-", "–", "—", "#num!", "#div/0!"})
+BLANK = frozenset({"", "na", "n/a", "none", "-", "–", "—"})
+# What a calculation that went wrong leaves behind is missing too, but was not left out on purpose.
+MISSING = BLANK | {"nan", "-nan", "null", "#n/a", "#num!", "#div/0!"}
 _PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,4})?")
 _NUMBER = re.compile(r"([-+]?)([0-9.,' ]*[0-9][.,]?)(?:[eEdD]([-+]?[0-9]{1,4})| ?[x×*] ?10\^?([-+]?[0-9]{1,4}))? ?(%?)")
 _INFINITE = re.compile(r"[-+]?(inf|infinity|∞)", re.IGNORECASE)

@@ -51,6 +51,8 @@ def load(source: str | os.PathLike | Mapping[str, Any], *, infected: Sequence[st
             remedy = suggest(origin, built_in_models(), f"The built-in models are {listing(built_in_models())}.")
             raise InputError(f'"{origin}" is neither a file nor a built-in model. {remedy}')
         text = decode(read_bytes(origin, limits.MODEL_FILE_BYTES), origin)
+        if not text.strip():
+            raise InputError(f"{origin} is empty.")
         if text.lstrip().startswith("<"):
             if importlib.util.find_spec("libsbml") is None:
                 raise InputError(f"{origin} is SBML, which needs the sbml extra. Run: pip install python-libsbml")

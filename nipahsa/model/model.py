@@ -5,9 +5,9 @@ from __future__ import annotations
 import copy
 import html
 import os
-from collections.abc import Mapping, Sequence
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, wraps
+from typing import Any, ParamSpec, TypeVar
 
 from nipahsa import limits
 from nipahsa.errors import InputError, listing, require_known, warn
@@ -20,6 +20,7 @@ from nipahsa.model.parameters import (
     read_correlations,
     read_parameter,
     read_parameters,
+    sampling_doubts,
 )
 from nipahsa.model.scenarios import Spec, applied, settings_of
 from nipahsa.model.scope import Scope, written
@@ -31,6 +32,8 @@ _SECTIONS = (
 )
 _SETTINGS = ("format", *_TEXTS, "notes", "horizon", "spread")
 FORMAT = 1
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 class Inputs:
@@ -49,6 +52,10 @@ class Inputs:
     def values(self) -> dict[str, float]:
         """The nominal value of every input."""
         return {name: parameter.value for name, parameter in self.parameters.items()}
+
+    def doubts(self) -> list[str]:
+        """What a user should hear before the parameters are sampled."""
+        return sampling_doubts(self.parameters)
 
 
 class Model(Inputs):
@@ -143,6 +150,8 @@ class Model(Inputs):
             self.scenarios[name] = self._checked(given, f"scenarios.{name}")
 
     def _checked(self, given: object, place: str) -> dict[str, Any]:
+        for name in set(fields.table(given, place)).intersection(self.states):
+            raise InputError(f'{place} sets the state "{name}". Make its initial value a parameter, and set that.')
         settings = settings_of(given, place, self.values)
         for name, value in settings.items():
             if isinstance(value, Mapping):
@@ -159,6 +168,14 @@ class Model(Inputs):
     @property
     def values(self) -> dict[str, float]:
         return super().values | {name: control.value for name, control in self.controls.items()}
+
+    def doubts(self) -> list[str]:
+        used = set(ordered([*self.equations.values(), *(state.expression for state in self.states.values())]))
+        return super().doubts() + [
+            f"{name} can be drawn above 1, which makes 1 - {name} negative. If it is a share, add limits = [0, 1]."
+            for name, distribution in self.uncertain.items()
+            if 1 - symbol(name) in used and self.parameters[name].value <= 1 < distribution.ppf(0.9999)
+        ]
 
     def summary(self, formula: str, place: str = "the output") -> Expr:
         """A formula in the outputs and parameters, which is one number for each run."""
@@ -198,6 +215,8 @@ class Model(Inputs):
         from nipahsa.model.parameter_table import apply_parameter_table
 
         spec: Spec = self.spec | {k: v for k, v in {"horizon": horizon, "spread": spread}.items() if v is not None}
+        if isinstance(params, Mapping):
+            raise InputError("params is the path of a parameter table. Give values by name with set.")
         if params is not None:
             spec = apply_parameter_table(spec, params)
         if set:
@@ -237,3 +256,17 @@ class Model(Inputs):
 
     def _repr_html_(self) -> str:
         return f"<p>{html.escape(repr(self))}</p>"
+
+
+def takes_a_model(function: Callable[P, R]) -> Callable[P, R]:
+    """For public functions, whose first argument a new user may well give as a file name."""
+
+    @wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> R:
+        model = args[0] if args else kwargs.get("model")
+        if not isinstance(model, Model if function.__annotations__["model"] in (Model, "Model") else Inputs):
+            remedy = "It needs a model's equations." if isinstance(model, Inputs) else "Get one from nipahsa.load."
+            raise InputError(f"{function.__name__} cannot take {model!r} as its model. {remedy}")
+        return function(*args, **kwargs)
+
+    return checked

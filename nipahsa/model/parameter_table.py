@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from nipahsa.errors import InputError, listing, suggest, warn
-from nipahsa.model.cells import MISSING, Numbers, looks_numeric
+from nipahsa.model.cells import BLANK, Numbers, looks_numeric
 from nipahsa.model.distributions import KINDS
 from nipahsa.model.parameters import TEXT_KEYS, changed_entry, read_parameter
 from nipahsa.model.scenarios import Spec
@@ -20,6 +20,7 @@ _SPELLINGS = {
     "value": "baseline nominal default estimate values baselinevalue basevalue base nominalvalue",
     "low": "min lower minimum lowerbound lb",
     "high": "max upper maximum upperbound ub",
+    "range": "bounds",
     "distribution": "dist prior",
     "sd": "std stdev standarddeviation",
     "ci95_low": "cilow lowerci cilower",
@@ -165,6 +166,13 @@ def _headed_reader(grid: Grid, header: Row) -> tuple[list[Row], Reader]:
     if any(_salib_row(row) for row in grid.rows if row.number < header.number):
         raise grid.error(header, "there are numbers above this header. Move the header to the top.")
     rows = [row for row in grid.rows if row.number > header.number]
+    if "range" in columns:
+        if "low" in columns or "high" in columns:
+            raise grid.error(header, "there is a range column as well as low or high. Keep one of them.")
+        column = columns.pop("range")
+        columns = {key: k + (k > column) for key, k in columns.items()} | {"low": column, "high": column + 1}
+        header = Row(header.number, [*header.cells[:column], "low", "high", *header.cells[column + 1 :]])
+        rows = [_range_split(grid, row, column) for row in rows]
     numbers = grid.numbers(rows, [columns[key] for key in _NUMERIC if key in columns])
 
     def read(row: Row) -> tuple[str, dict[str, Any]]:
@@ -179,7 +187,7 @@ def _headed_reader(grid: Grid, header: Row) -> tuple[list[Row], Reader]:
         cells = {
             key: row[k]
             for key, k in columns.items()
-            if row[k] != "" and (key in (*TEXT_KEYS, "name") or str(row[k]).lower() not in MISSING)
+            if row[k] != "" and (key in (*TEXT_KEYS, "name") or str(row[k]).lower() not in BLANK)
         }
         if "name" not in cells:
             raise InputError("there is no name. Add it, or remove the row.")
@@ -198,6 +206,19 @@ def _headed_reader(grid: Grid, header: Row) -> tuple[list[Row], Reader]:
         return str(cells["name"]), entry | {key: _text(cells[key]) for key in TEXT_KEYS if key in cells}
 
     return rows, read
+
+
+def _range_split(grid: Grid, row: Row, column: int) -> Row:
+    """With "0.3-1", "0.3 to 1" or "[0.3, 1]" as two cells."""
+    cell, cells = row[column], [row[k] for k in range(max(len(row.cells), column + 1))]
+    ends = re.split(r"\s+to\s+|(?<=[\d%])\s*[-–—]\s*|;\s*|,\s+", cell.strip("[]()")) if isinstance(cell, str) else []
+    if str(cell).lower() in BLANK:
+        ends = ["", ""]
+    if len(ends) != 2:
+        raise grid.error(
+            row, f'the range "{cell}" is not two numbers. Write it like "0.3 to 1", in a cell formatted as text.'
+        )
+    return Row(row.number, [*cells[:column], *ends, *cells[column + 1 :]])
 
 
 def _text(cell: object) -> str:

@@ -21,7 +21,7 @@ FUNCTIONS: dict[str, tuple[int, float]] = {
 }
 _NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{_NAME}|\*\*|[<>=!]=|\S")
-_TYPOGRAPHY = str.maketrans({"−": "-", "×": "*", "·": "*", "⋅": "*", "≤": "<=", "≥": ">="})
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "≤": "<=", "≥": ">="})
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _BINARY = {"or": ("or", 1), "and": ("and", 2), "+": ("add", 5), "-": ("sub", 5), "*": ("mul", 6)}
 _BINARY |= {"/": ("div", 6), "^": ("pow", 8), "**": ("pow", 8)}
@@ -79,8 +79,9 @@ def _interpolate(x: Expr, points: Sequence[Expr]) -> Expr:
         raise InputError("must call interpolate(x, x1, y1, x2, y2, ...) with numbers for x1, x2, ...")
     if any(a.value >= b.value for a, b in pairwise(knots)):
         raise InputError("must give interpolate its points in increasing order.")
+    # A tie goes to the second argument of min and max, so at a knot exactly one piece has a slope.
     return values[0] + total(
-        (y1 - y0) / (x1 - x0) * (apply("min", apply("max", x, x0), x1) - x0)
+        (y1 - y0) / (x1 - x0) * (apply("min", apply("max", x0, x), x1) - x0)
         for (x0, y0), (x1, y1) in pairwise(zip(knots, values, strict=True))
     )
 

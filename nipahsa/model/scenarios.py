@@ -21,7 +21,7 @@ def settings_of(given: object, place: str, inputs: Collection[str]) -> dict[str,
         settings.pop("description", None)
     for name in settings:
         if name not in inputs:
-            raise InputError(f'{place} sets "{name}", which is no parameter or control. {suggest(name, inputs)}')
+            raise InputError(f'{place} names "{name}", which is no parameter or control. {suggest(name, inputs)}')
     return settings
 
 
@@ -43,6 +43,10 @@ def applied(spec: Spec, settings: Mapping[str, Any], place: str) -> Spec:
         if name not in formulas:
             if section == "controls" or any(name in earlier_change for earlier_change in earlier):
                 raise InputError(f"{place}.{name} must be a number or a formula here, not a distribution.")
+            if name in in_use:
+                raise InputError(
+                    f"{place}.{name} gets a new distribution, but a formula needs its old one. Use a formula."
+                )
             new = changed_entry(old, given)
             if "value" not in given and any(kind in given for kind in KINDS):
                 new.pop("value", None)

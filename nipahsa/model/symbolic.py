@@ -56,7 +56,7 @@ def to_sympy(roots: Sequence[Expr], exact: bool = False) -> list[Any]:
             known[node] = sympy_symbol(node.name)
         elif not node.args:
             whole = node.value.is_integer() and abs(node.value) < 1e15
-            known[node] = sympy.Rational(repr(node.value)) if whole or exact else sympy.Float(node.value)
+            known[node] = sympy.Rational(f"{node.value:.15g}") if whole or exact else sympy.Float(node.value)
         else:
             tests = {"and": 2, "or": 2, "not": 1, "where": 1}.get(node.op, 0)
             known[node] = _FUNCTIONS[node.op](*map(as_test, node.args[:tests]), *map(as_number, node.args[tests:]))

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from nipahsa import limits
-from nipahsa.errors import InputError
+from nipahsa.errors import InputError, listing, warn
 from nipahsa.model.cells import Cell, Numbers, clean, looks_numeric
 from nipahsa.model.text import decode, read_bytes
 
@@ -229,8 +229,11 @@ def numeric_table(path: str | os.PathLike, missing: bool = False) -> "pd.DataFra
     columns = {k: str(name) for k, name in enumerate(header.cells) if name != ""}
     if len(set(columns.values())) < len(columns):
         raise grid.error(header, "two columns have the same name. Rename or remove one.")
+    named = set(columns)
+    if wordy := [k for k in columns if not any(looks_numeric(row[k], missing=True) for row in rows)]:
+        warn(f"{grid.origin}: the column {listing(columns.pop(k) for k in wordy)} holds no number, and is not read.")
     numbers = grid.numbers(rows, list(columns))
-    unnamed = [k for k in range(1, len(header.cells)) if k not in columns]  # an unnamed first column is a row label
+    unnamed = [k for k in range(1, len(header.cells)) if k not in named]  # an unnamed first column is a row label
     values = []
     for row in rows:
         if len(row.cells) > len(header.cells) or any(row[k] != "" for k in unnamed):

@@ -44,8 +44,10 @@ def drivers(model: Model, ranking: Ranking, outputs: list[str]) -> list[str]:
                 f"{'elasticity' if ranking.method == 'local' else 'PRCC'} "
                 f"{listing(f'{x:+.2f}' for x in top['estimate'])}"
             )
-        leaders = (own["rank"] == 1).sum()
+        leaders, level = (own["rank"] == 1).sum(), (strong["rank"] <= top["rank"].max()).sum()
         tie = f" The first {leaders} cannot be told apart." if leaders > 1 else ""
+        if level > max(len(top), leaders):
+            tie += f" The last of these is tied with {level - len(top)} more."
         sentences.append(f"{output} depends most on {names}: {sizes}.{tie}")
     return sentences
 
@@ -73,6 +75,7 @@ def fixable(ranking: Ranking) -> list[str]:
 
 def robustness(comparison: Comparison) -> list[str]:
     table = comparison.table.dropna(subset="estimate")
+    table = table[table["output"].isin(table[table["ranges"] == "stated"]["output"])]
     moved = list(
         dict.fromkeys(
             table[~table["holds"].astype(bool) & (table["rank"] <= _DRIVERS) & (table["verdict"] == INFLUENTIAL)][

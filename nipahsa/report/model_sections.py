@@ -15,8 +15,10 @@ from nipahsa.report.study import Study
 from nipahsa.report.typesetting import typeset
 from nipahsa.runs.evaluation import evaluate
 from nipahsa.runs.sampling import sample
-from nipahsa.runs.simulation import simulate
+from nipahsa.runs.simulation import enough_times, simulate
 from nipahsa.sensitivity.thresholds import sweep, thresholds
+from nipahsa.theory.equilibria import equilibria
+from nipahsa.theory.next_generation import next_generation
 from nipahsa.theory.reproduction import r0
 
 _MOST_EQUATIONS, _MOST_STATES = 40, 12
@@ -96,6 +98,10 @@ def reproduction(study: Study, section: Section) -> None:
             f"{name}: rates of {meaning} at the disease-free state.",
             folded=True,
         )
+    if result.value < 1 and len(m.states) <= 2 * _MOST_STATES and not (m.events or next_generation(m).has_spillover):
+        points = equilibria(m).to_frame()
+        if ((points["kind"] == "endemic") & (points["stability"] == "stable")).any():
+            result.warnings.append("R0 is below 1, yet a stable endemic equilibrium exists, so infection can persist.")
     section.remarks(result)
     study.methods.append(
         (
@@ -130,7 +136,7 @@ def reproduction(study: Study, section: Section) -> None:
 
 
 def trajectories(study: Study, section: Section) -> None:
-    m, result = study.model, simulate(study.model, rtol=study.settings.rtol)
+    m, result = study.model, simulate(study.model, times=2 * enough_times(study.model) - 1, rtol=study.settings.rtol)
     shown = list(m.states) if len(m.states) <= _MOST_STATES else study.series[:_MOST_STATES]
     part = "" if len(shown) == len(m.states) else f" {len(shown)} of {len(m.states)} states are shown."
     section.figures("trajectory", result, shown, f"The states at the nominal parameter values.{part}")

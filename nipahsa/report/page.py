@@ -116,7 +116,10 @@ class Section:
                 path += "_"
             figure = draw(result, *([] if name is None else [name]), kind=kind)
             images.append({"alt": f"{name}: {caption}" if name else caption, "data": ""})
-            self._rendering[path] = images[-1], self.renderer.submit(style.rendered, figure, {"png", *self.formats})
+            self._rendering[path] = (
+                images[-1],
+                self.renderer.submit(style.rendered, figure, sorted({"png", *self.formats})),
+            )
         if images:
             self.blocks.append(("figures", {"images": images, "caption": caption}))
 

@@ -16,8 +16,7 @@ from nipahsa import limits, progress
 from nipahsa.engine.solve import RTOL
 from nipahsa.errors import InputError, NipahsaError, require_known, warn
 from nipahsa.model.files import parse_toml
-from nipahsa.model.model import Model
-from nipahsa.model.parameters import sampling_doubts
+from nipahsa.model.model import Model, takes_a_model
 from nipahsa.report import exports, model_sections, page, sampling_sections
 from nipahsa.report.output_folder import OutputFolder
 from nipahsa.report.page import Section
@@ -63,6 +62,7 @@ class Report(Result):
         return "\n".join([*self.findings, *self._remarks(), str(self.path)])
 
 
+@takes_a_model
 def write_report(
     model: Model,
     out: str | os.PathLike,
@@ -132,7 +132,7 @@ def write_report(
         path=folder.path / "report.html",
         findings=[text for key in _FINDINGS_ORDER if key in parts for text in parts[key].findings],
         tables=tables,
-        warnings=_collected(parts, "warnings") + sampling_doubts(model.parameters),
+        warnings=_collected(parts, "warnings") + model.doubts(),
         failures=_collected(parts, "failures"),
     )
     html = page.render(

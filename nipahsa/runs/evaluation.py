@@ -20,7 +20,7 @@ from nipahsa.engine.system import STATUS_TEXT, Status
 from nipahsa.errors import InputError, listing, require_known
 from nipahsa.model.function import FunctionModel
 from nipahsa.model.graph import Array
-from nipahsa.model.model import Model
+from nipahsa.model.model import Model, takes_a_model
 from nipahsa.result import Result
 from nipahsa.runs.batches import over_chunks
 from nipahsa.runs.design import Design, Samples, as_table, given_design
@@ -100,6 +100,7 @@ def describe_reasons(reasons: dict[str, int]) -> str:
     return f" ({'; '.join(f'{reason}: {count:,}' for reason, count in common) or 'the value is NaN or infinite'})"
 
 
+@takes_a_model
 def evaluate(
     model: Model | FunctionModel,
     samples: Design | Samples,

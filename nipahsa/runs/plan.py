@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from nipahsa.engine.solve import RTOL, Solution, solve
+from nipahsa.engine.switches import gap
 from nipahsa.engine.system import STATUS_TEXT, Status, System
-from nipahsa.errors import InputError, suggest
+from nipahsa.errors import InputError, listing, suggest, warn
 from nipahsa.model.graph import (
     COMPARISONS,
     REDUCTIONS,
@@ -18,6 +19,7 @@ from nipahsa.model.graph import (
     Array,
     Evaluator,
     Expr,
+    dependents,
     names_in,
     ordered,
     substitute,
@@ -27,6 +29,7 @@ from nipahsa.model.model import Model
 from nipahsa.model.parser import is_name
 from nipahsa.model.scope import R0_PREFIX
 from nipahsa.theory.next_generation import next_generation
+from nipahsa.theory.reproduction import r0_warnings
 
 Outputs = Sequence[str] | str | None
 
@@ -85,6 +88,11 @@ class Plan:
             from nipahsa.theory.steady_states import SteadyStates
 
             self._steady = SteadyStates(model, self._endemic)
+            if self._steady.uses_time:
+                warn(
+                    "endemic() holds rates that change with time at their values at the horizon. A seasonal model has "
+                    "no true equilibrium."
+                )
         self.finals = [node for node in found if node.op in ("final", "integral")]
         self.peaks = [node for node in found if node.op in ("peak", "peak_time")]
         self.system = self._system() if self.finals or self.peaks or series else None
@@ -97,6 +105,10 @@ class Plan:
         integrands = [node.args[0] for node in self.finals if node.op == "integral"]
         # Integrating a quantity puts it under error control, so that steps resolve its own wiggles and jumps.
         integrands += [g for g in peaks if any(n.name == "t" or n.op in COMPARISONS for n in ordered([g]))]
+        # So does integrating which side of a corner it is on, which the error estimate may otherwise miss.
+        corners = [node for node in ordered([*integrands, *peaks]) if node.op in ("min", "max", "abs")]
+        moving = dependents(corners, map(symbol, model.states))
+        integrands += [gap(node) < 0 for node in corners if node in moving]
         totals = {g: symbol(f"@total{k}") for k, g in enumerate(dict.fromkeys(integrands))}
         return System(
             states=(*map(symbol, model.states), *totals.values()),
@@ -120,6 +132,22 @@ class Plan:
             values[self.reductions[node].name] = rows[self.system.peaks.index(node.args[0])]
         return values
 
+    def doubts(self) -> list[str]:
+        """What the nominal run shows about how to read the outputs."""
+        model, doubts = self.model, r0_warnings(self.model, self.theory) if self.theory else []
+        # Without [outputs] every state has a peak, and that of a running total is always at the end.
+        if self.system and self.peaks and "outputs" in model.spec:
+            times = solve(self.system, model.values, 1, model.horizon, rtol=self.rtol).peak_times[:, 0]
+            rising = [
+                self.reductions[n] for n in self.peaks if times[self.system.peaks.index(n.args[0])] == model.horizon
+            ]
+            affected = dependents(self.formulas, rising)
+            if cut := [name for name, formula in zip(self.outputs, self.formulas, strict=True) if formula in affected]:
+                doubts.append(
+                    f"{listing(cut)}: still rising at the horizon, at the nominal values. The true peak comes later."
+                )
+        return doubts
+
     def derived(self, inputs: Mapping[str, Any], count: int) -> tuple[dict[str, Array], dict[str, Array]]:
         """The values that need no solve over time, and the runs for which each reason leaves one undefined."""
         values, undefined = {}, {}
@@ -129,7 +157,9 @@ class Plan:
             undefined = {f"R0 is undefined: {reason}": runs for reason, runs in numbers.undefined.items()}
         if self._endemic:
             state = self._steady.endemic(inputs, count)
-            missing = undefined["no stable endemic equilibrium was found"] = np.isnan(state).any(axis=0)
+            missing = undefined["no stable endemic equilibrium was found, or more than one"] = np.isnan(state).any(
+                axis=0
+            )
             levels = Evaluator(node.args[0] for node in self._endemic)(self._steady.point(inputs, state))
             values |= {
                 self.reductions[n].name: np.where(missing, np.nan, x)
@@ -141,8 +171,9 @@ class Plan:
         """The outputs, by output and run. One that rests on an undefined value is undefined, even in a test."""
         outputs = self._evaluate.matrix(values, count)
         for row, formula in zip(outputs, self.formulas, strict=True):
-            for name in names_in([formula]):
-                row[np.isnan(values[name]) | ~np.isfinite(row.real)] = np.nan
+            row[~np.isfinite(row.real)] = np.nan
+            for name in names_in(node for node in ordered([formula]) if node.op in COMPARISONS):
+                row[np.broadcast_to(np.isnan(values[name]), count)] = np.nan
         return outputs
 
     def __call__(self, varied: Mapping[str, Array], count: int, deep: bool = False) -> Chunk:

@@ -10,8 +10,8 @@ from nipahsa import limits
 from nipahsa.errors import InputError, listing, require_known, warn
 from nipahsa.model.distributions import Distribution
 from nipahsa.model.graph import Array
-from nipahsa.model.model import Inputs
-from nipahsa.model.parameters import Correlations, copula_factor, sampling_doubts
+from nipahsa.model.model import Inputs, takes_a_model
+from nipahsa.model.parameters import Correlations, copula_factor
 from nipahsa.runs.design import Design
 
 Groups = bool | Mapping[str, Sequence[str]]
@@ -50,11 +50,12 @@ def uncertain_parameters(model: Inputs) -> dict[str, Distribution]:
             f"{model.name} has no uncertain parameters. Give them distributions, "
             "or vary all by ±25% with --spread 0.25."
         )
-    for doubt in sampling_doubts(model.parameters):
+    for doubt in model.doubts():
         warn(doubt)
     return model.uncertain
 
 
+@takes_a_model
 def sample(
     model: Inputs,
     method: str = "sobol",

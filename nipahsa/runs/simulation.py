@@ -11,11 +11,12 @@ from nipahsa.engine.solve import RTOL
 from nipahsa.engine.system import STATUS_TEXT, Status
 from nipahsa.errors import ComputationError, InputError, listing
 from nipahsa.model.graph import Array
-from nipahsa.model.model import Model
+from nipahsa.model.model import Model, takes_a_model
 from nipahsa.result import Result
 from nipahsa.runs.plan import Plan
 
 Times = int | Sequence[float] | Array
+_MOST_TIMES = 2001
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -48,6 +49,7 @@ def time_grid(model: Model, times: Times) -> list[float]:
     return grid.tolist()
 
 
+@takes_a_model
 def simulate(
     model: Model, *, series: Sequence[str] | str | None = None, times: Times = 201, rtol: float = RTOL
 ) -> Trajectory:
@@ -72,3 +74,14 @@ def simulate(
     if run.status[0] == Status.OK_STIFF:
         result.notes.append("The model is stiff, and was solved by the implicit method.")
     return result
+
+
+def enough_times(model: Model) -> int:
+    """How many even times a figure needs to follow every wave of the nominal run."""
+    grid = time_grid(model, _MOST_TIMES)
+    path = Plan(model, (), list(model.states), grid)({}, 1).values.reshape(len(grid), -1)
+    changes = np.diff(path, axis=0)
+    signs = (
+        np.sign(column[abs(column) > 1e-6 * abs(level).max()]) for column, level in zip(changes.T, path.T, strict=True)
+    )
+    return min(100 * (1 + max(int(np.count_nonzero(np.diff(sign))) for sign in signs) // 4) + 1, _MOST_TIMES)

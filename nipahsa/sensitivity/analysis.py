@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nipahsa.errors import InputError, listing, require_known
+from nipahsa.errors import InputError, by_subject, listing, require_known
 from nipahsa.model.graph import Array
 from nipahsa.result import Result
 from nipahsa.runs.design import Design
@@ -16,7 +16,7 @@ from nipahsa.runs.evaluation import Runs
 from nipahsa.sensitivity import diagnosis
 from nipahsa.sensitivity.indices import LEVEL, Index
 from nipahsa.sensitivity.methods import METHODS, Method
-from nipahsa.sensitivity.table import by_subject, tidy
+from nipahsa.sensitivity.table import tidy
 
 _LEAST_BLOCKS = {"sobol": 16, "morris": 4, "efast": 2}
 

@@ -8,15 +8,16 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
-from nipahsa.errors import InputError, listing
+from nipahsa.errors import InputError, by_subject, listing
 from nipahsa.model.distributions import Distribution
 from nipahsa.model.graph import Array
+from nipahsa.model.model import takes_a_model
 from nipahsa.result import Result
 from nipahsa.runs.sampling import uncertain_parameters
 from nipahsa.sensitivity.analysis import Ranking
 from nipahsa.sensitivity.methods import METHODS
 from nipahsa.sensitivity.rank import AnyModel, Options, ranked
-from nipahsa.sensitivity.table import INFLUENTIAL, NEGLIGIBLE, by_subject, size_limits
+from nipahsa.sensitivity.table import INFLUENTIAL, NEGLIGIBLE, size_limits
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -34,6 +35,7 @@ class Comparison(Result):
         return self.table.copy()
 
 
+@takes_a_model
 def compare_methods(
     model: AnyModel, methods: Sequence[str] = ("local", "morris", "prcc", "sobol"), **options: Unpack[Options]
 ) -> Comparison:
@@ -43,6 +45,7 @@ def compare_methods(
     return side_by_side("method", {method: ranked(model, method, _unsaved(options)) for method in methods})
 
 
+@takes_a_model
 def compare_ranges(model: AnyModel, method: str = "sobol", **options: Unpack[Options]) -> Comparison:
     """Rank with the stated ranges, then narrower, wider and log-uniform ones. The options are those of `rank`."""
     if method == "local":

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from nipahsa.engine.solve import Solution, solve
-from nipahsa.engine.switches import Switches, timed
+from nipahsa.engine.switches import BRANCHES, Switches, gap, timed
 from nipahsa.engine.system import Status, System
 from nipahsa.errors import InputError, listing
 from nipahsa.model.calculus import tangent
-from nipahsa.model.graph import COMPARISONS, ONE, TIME, Array, Expr, dependents, names_in, ordered, symbol
+from nipahsa.model.graph import COMPARISONS, ONE, TIME, Array, Evaluator, Expr, dependents, names_in, ordered, symbol
 from nipahsa.model.scope import R0_PREFIX
 from nipahsa.model.sections import Event
 from nipahsa.runs.evaluation import describe_reasons
@@ -25,7 +25,8 @@ from nipahsa.sensitivity.indices import Index
 from nipahsa.theory.disease_free import COMPLEX_STEP
 
 LOCAL_RTOL = 1e-10
-_DIFFERENCE_RTOL = 1e-12
+# Tolerances and relative steps to try in turn. The second fits inside a short pulse, and the third a stiff run.
+_DIFFERENCES = ((1e-12, 1e-4), (1e-12, 1e-6), (1e-10, 1e-3))
 
 
 def elasticities(plan: Plan) -> Findings:
@@ -50,7 +51,8 @@ def elasticities(plan: Plan) -> Findings:
     over_time = dependents(plan.formulas, reductions)
     solved[: len(plan.formulas)] = [formula in over_time for formula in plan.formulas]
     moves_switch = np.isin(names, _moving_switches(system, names))
-    differenced = (np.isnan(change) | moves_switch[:, None]) & solved & ~zero & ~np.isnan(level)
+    on_corner = np.isin(names, _on_a_corner(plan))
+    differenced = ((np.isnan(change) | moves_switch[:, None]) & solved | on_corner[:, None]) & ~zero & ~np.isnan(level)
     if (rows := differenced.any(axis=1)).any():
         estimates = np.full_like(change, np.nan)
         estimates[rows] = _differences(plan, [name for name, row in zip(names, rows, strict=True) if row], level, deep)
@@ -72,7 +74,9 @@ def elasticities(plan: Plan) -> Findings:
                 (k, f"undefined for {lacking}, because two blocks tie for R0. See each block's own.")
             )
         elif lacking:
-            found.undefined.append((k, f"undefined for {lacking}, because it has no derivative there."))
+            found.undefined.append(
+                (k, f"undefined for {lacking}, because it has no derivative there, or none that can be computed.")
+            )
         if method:
             found.undefined.append(
                 (
@@ -115,6 +119,20 @@ def _moving_switches(system: System | None, names: list[str]) -> list[str]:
     if any(node.op in COMPARISONS and node in on_states for node in ordered(roots)):
         return names
     return names_in([*timed(roots, system.states, COMPARISONS), *(event.time for event in system.events)])
+
+
+def _on_a_corner(plan: Plan) -> list[str]:
+    """The parameters that sit exactly where a min, max, abs or where changes branch, and so have two slopes."""
+    model = plan.model
+    roots = [
+        *plan.formulas,
+        *plan.reductions,
+        *model.equations.values(),
+        *(s.expression for s in model.states.values()),
+    ]
+    gaps = [gap(node) for node in ordered(roots) if node.op in BRANCHES]
+    gaps = [g for g in gaps if set(names_in([g])) <= set(model.values)]
+    return names_in(g for g, value in zip(gaps, Evaluator(gaps)(model.values), strict=True) if value == 0)
 
 
 def _exact_changes(plan: Plan, names: list[str], deep: bool) -> Array:
@@ -200,12 +218,12 @@ def _as_complex(values_then_changes: Array, axis: int) -> Array:
 
 def _differences(plan: Plan, names: list[str], level: Array, deep: bool) -> Array:
     """Central differences with Richardson extrapolation; NaN where they show a corner or a jump."""
-    tight, values = plan.at_tolerance(_DIFFERENCE_RTOL), plan.model.values
+    values = plan.model.values
     result = np.full((len(names), plan.width), np.nan)
-    for step in (1e-4, 1e-6):
+    for rtol, step in _DIFFERENCES:
         offsets = np.kron(np.eye(len(names)), step * np.array([-2, -1, 0, 1, 2]))
         varied = {name: values[name] * (1 + row) for name, row in zip(names, offsets, strict=True)}
-        y = tight(varied, 5 * len(names), deep).values.reshape(len(names), 5, -1).transpose(1, 0, 2)
+        y = plan.at_tolerance(rtol)(varied, 5 * len(names), deep).values.reshape(len(names), 5, -1).transpose(1, 0, 2)
         near, far = (y[3] - y[1]) / (2 * step), (y[4] - y[0]) / (4 * step)
         corner = (y[0] - 4 * y[1] + 6 * y[2] - 4 * y[3] + y[4]) / step
         smooth = abs(near - far) + abs(corner) <= 1e-3 * (abs(near) + 0.1 * abs(level))

@@ -11,7 +11,7 @@ from nipahsa.engine.solve import RTOL
 from nipahsa.errors import InputError, require_known
 from nipahsa.model.distributions import Distribution
 from nipahsa.model.function import FunctionModel
-from nipahsa.model.model import Model
+from nipahsa.model.model import Model, takes_a_model
 from nipahsa.runs.design import Design
 from nipahsa.runs.evaluation import Folder, plan_for, run_plan, store_in
 from nipahsa.runs.plan import Outputs, Plan, checked_rtol, chosen_outputs
@@ -22,7 +22,6 @@ from nipahsa.sensitivity.elasticity import LOCAL_RTOL, elasticities
 from nipahsa.sensitivity.methods import METHODS
 from nipahsa.sensitivity.over_time import ranking_over_time, streamed_sobol
 from nipahsa.sensitivity.table import tidy
-from nipahsa.theory.reproduction import r0_warnings
 
 AnyModel = Model | FunctionModel
 MAX_RUNS = 10_000_000
@@ -49,6 +48,7 @@ class Options(TypedDict, total=False):
     out: Folder
 
 
+@takes_a_model
 def rank(model: AnyModel, method: str = "sobol", **options: Unpack[Options]) -> Ranking:
     """Rank parameters by "local", "morris", "sobol", "prcc", "efast", "delta" or "pawn".
 
@@ -115,8 +115,8 @@ def ranked(
             )
             break
         design = _doubled(model, distributions, method, design, shape)
-    if isinstance(plan, Plan) and plan.theory:
-        ranking.warnings += r0_warnings(plan.model, plan.theory)
+    if isinstance(plan, Plan):
+        ranking.warnings += plan.doubts()
     return ranking
 
 
@@ -181,8 +181,7 @@ def _local(model: Model, options: Options) -> Ranking:
     ranking.notes.append(
         "An elasticity of 0.5 means that 1% more of the parameter gives 0.5% more of the output, near these values."
     )
-    if plan.theory:
-        ranking.warnings += r0_warnings(model, plan.theory)
+    ranking.warnings += plan.doubts()
     return ranking
 
 
@@ -208,36 +207,43 @@ def _sampled_over_time(model: Model, method: str, design: Design, options: Optio
     return ranking
 
 
+@takes_a_model
 def local(model: Model, **options: Unpack[Options]) -> Ranking:
     """Elasticities at the nominal values. See `rank` for the options."""
     return ranked(model, "local", options)
 
 
+@takes_a_model
 def morris(model: AnyModel, **options: Unpack[Options]) -> Ranking:
     """Elementary effects along n trajectories: n (d + 1) runs for d parameters. See `rank` for the options."""
     return ranked(model, "morris", options)
 
 
+@takes_a_model
 def sobol(model: AnyModel, **options: Unpack[Options]) -> Ranking:
     """First-order and total shares of variance: n (d + 2) runs for d parameters. See `rank` for the options."""
     return ranked(model, "sobol", options)
 
 
+@takes_a_model
 def prcc(model: AnyModel, **options: Unpack[Options]) -> Ranking:
     """Partial rank correlations on a Latin hypercube of n runs. See `rank` for the options."""
     return ranked(model, "prcc", options)
 
 
+@takes_a_model
 def efast(model: AnyModel, **options: Unpack[Options]) -> Ranking:
     """Shares of variance from search curves: 8 n (d + 1) runs for d parameters. See `rank` for the options."""
     return ranked(model, "efast", options)
 
 
+@takes_a_model
 def delta(model: AnyModel, **options: Unpack[Options]) -> Ranking:
     """Borgonovo's shift in the output's density, from n runs. See `rank` for the options."""
     return ranked(model, "delta", options)
 
 
+@takes_a_model
 def pawn(model: AnyModel, **options: Unpack[Options]) -> Ranking:
     """The shift in the output's distribution function, from n runs. See `rank` for the options."""
     return ranked(model, "pawn", options)

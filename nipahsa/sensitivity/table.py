@@ -1,11 +1,10 @@
 """From indices to the tidy table that every method returns, with ranks, ties and verdicts."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from nipahsa.errors import listing
 from nipahsa.model.graph import Array
 from nipahsa.sensitivity.indices import Index
 from nipahsa.sensitivity.methods import Method
@@ -68,11 +67,3 @@ def tidy(
         parts.append(pd.DataFrame(part | ({} if times is None else {"time": times[position]}), position))
     table = pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
     return table.astype({"rank": "Int64", "output": str, "parameter": str})
-
-
-def by_subject(remarks: Iterable[tuple[str, str]]) -> list[str]:
-    """One sentence for all the outputs of which the same is said."""
-    subjects: dict[str, dict[str, None]] = {}
-    for subject, text in remarks:
-        subjects.setdefault(text, {})[subject] = None
-    return [f"{listing(names, 6)}: {text}" for text, names in subjects.items()]

@@ -1,7 +1,7 @@
 """Outputs over a grid of one or two parameters, and the values at which R0 crosses 1."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -12,11 +12,10 @@ from nipahsa import limits
 from nipahsa.engine.solve import RTOL
 from nipahsa.errors import InputError, listing, require_known
 from nipahsa.model.graph import Array
-from nipahsa.model.model import Model
+from nipahsa.model.model import Model, takes_a_model
 from nipahsa.result import Result
 from nipahsa.runs.evaluation import evaluate
 from nipahsa.runs.plan import Outputs, Plan
-from nipahsa.theory.reproduction import r0_warnings
 
 _GRID_POINTS = 41
 _DECADES = 6
@@ -38,6 +37,7 @@ class Sweep(Result):
         return pd.DataFrame(np.column_stack([*grid, self.values]), columns=[*self.axes, *self.outputs])
 
 
+@takes_a_model
 def sweep(
     model: Model,
     vary: Mapping[str, Sequence[float] | Array | None] | Sequence[str] | str,
@@ -89,6 +89,7 @@ class Thresholds(Result):
         return self.table.copy()
 
 
+@takes_a_model
 def thresholds(model: Model, *, output: str = "R0", level: float = 1.0) -> Thresholds:
     """The value of each parameter, and of each control held constant, at which an output crosses a level."""
     plan = Plan(model, [output])
@@ -100,6 +101,13 @@ def thresholds(model: Model, *, output: str = "R0", level: float = 1.0) -> Thres
 
         scan = _scan(model, name)
         above = excess(scan)
+        # A crossing may lie between the last point with a value and the edge of the values that have one.
+        edges = [
+            _last_where(lambda x: ~np.isnan(excess(x)), *(scan[[k + 1, k]] if np.isnan(above[k]) else scan[[k, k + 1]]))
+            for k in np.flatnonzero(np.diff(np.isnan(above)))
+        ]
+        if edges:
+            above = excess(scan := np.union1d(scan, edges))
         defined = np.flatnonzero(~np.isnan(above) & (above != 0))
         pairs = [(a, b) for a, b in pairwise(defined) if above[a] * above[b] < 0 and not np.isnan(above[a:b]).any()]
         searched = tuple(scan[defined[[0, -1]]]) if len(defined) else (np.nan, np.nan)
@@ -108,12 +116,8 @@ def thresholds(model: Model, *, output: str = "R0", level: float = 1.0) -> Thres
         if not pairs:
             rows.append((name, model.values[name], np.nan, "does not cross", *searched))
         for a, b in pairs:
-            low, high = scan[a], scan[b]
-            for _ in range(11):
-                points = np.linspace(low, high, 33)
-                past = max(int(np.argmax(~(excess(points) * above[a] > 0))), 1)
-                low, high = points[past - 1], points[past]
-            rows.append((name, model.values[name], high, "rises" if above[a] < 0 else "falls", *searched))
+            crossing = _last_where(lambda x, side=above[a]: excess(x) * side > 0, scan[a], scan[b])
+            rows.append((name, model.values[name], crossing, "rises" if above[a] < 0 else "falls", *searched))
     table = pd.DataFrame(rows, columns=["parameter", "value", "threshold", "crossing", "searched_from", "searched_to"])
     result = Thresholds(
         table=table,
@@ -121,9 +125,17 @@ def thresholds(model: Model, *, output: str = "R0", level: float = 1.0) -> Thres
     )
     if gaps:
         result.notes.append(f"{output} is undefined for some values of {listing(gaps)}, which were not searched.")
-    if plan.theory:
-        result.warnings += r0_warnings(model, plan.theory)
+    result.warnings += plan.doubts()
     return result
+
+
+def _last_where(holds: Callable[..., Array], start: float, end: float) -> float:
+    """How far from `start` towards `end` a test stays true, to rounding."""
+    for _ in range(11):
+        points = np.linspace(start, end, 33)
+        past = max(int(np.argmin(np.r_[holds(points[:-1]), False])), 1)
+        start, end = points[past - 1], points[past]
+    return start
 
 
 def _scan(model: Model, name: str) -> Array:

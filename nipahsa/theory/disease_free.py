@@ -7,7 +7,7 @@ import numpy as np
 
 from nipahsa.errors import InputError, listing
 from nipahsa.model.calculus import jacobian, magnitudes
-from nipahsa.model.graph import ZERO, Array, Evaluator, Expr, names_in, substitute, symbol
+from nipahsa.model.graph import ZERO, Array, Evaluator, Expr, names_in, ordered, substitute, symbol
 from nipahsa.model.model import Model
 from nipahsa.theory.matrices import MatrixFormula
 from nipahsa.theory.spillover import OnwardTransmission
@@ -39,6 +39,7 @@ class DiseaseFree:
         all_rates = dict(
             zip(uninfected, substitute([onward.equations[n] for n in uninfected], no_infection), strict=True)
         )
+        self._guessed: dict[str, str] = {}
         self.by_hand = bool(model.disease_free)
         self.names = uninfected if self.by_hand else states_behind(needed, all_rates)
         self.rates = [all_rates[name] for name in self.names]
@@ -50,9 +51,10 @@ class DiseaseFree:
             self.start = [model.disease_free.get(name, ZERO) for name in self.names]
         else:
             start = {name: model.states[name].expression for name in self.names}
-            for infected, home in _homes(model, onward).items():
+            for infected, (home, sure) in _homes(model, onward).items():
                 if home in start:
                     start[home] += model.states[infected].expression
+                    self._guessed |= {} if sure else {infected: home}
             self.start = list(start.values())
         slopes = jacobian(self.rates, [symbol(name) for name in self.names])
         self._linear = set(self.names).isdisjoint(names_in(slopes.values()))
@@ -61,6 +63,22 @@ class DiseaseFree:
 
     def _at(self, values: Mapping[str, Any], state: Array) -> dict[str, Any]:
         return {**values, **dict(zip(self.names, state, strict=True))}
+
+    def doubts(self, model: Model) -> list[str]:
+        """Where it matters whether an infected state holds people, and the equations leave that open."""
+        values, doubts = model.values | {"t": 0.0}, []
+        for infected, home in self._guessed.items():
+            (amount,) = Evaluator([model.states[infected].expression])(values)
+            start = self._start.matrix(values, 1)
+            start[self.names.index(home)] -= amount
+            with np.errstate(all="ignore"):
+                matters = not np.allclose(self._settle(values, start, 4)[0], self(values, 1), rtol=0.005)
+            if amount and matters:
+                doubts.append(
+                    f"The {amount:g} that start in {infected} were taken for people, and added to {home} in the "
+                    "disease-free state. If they are not, give that state in [disease_free]."
+                )
+        return doubts
 
     def imbalance(self, values: Mapping[str, Any], state: Array) -> dict[str, float]:
         """The rates that are not zero at one state."""
@@ -74,12 +92,17 @@ class DiseaseFree:
         if self.by_hand or not self.names:
             return state
         with np.errstate(all="ignore"):
-            state, scale = self._settle(values, state)
+            start = state
+            state, scale, isolated = self._settle(values, start.copy(), 4)
+            if not self._linear and not isolated.all():
+                # On a continuum of states the end may depend on the path, which long steps do not follow.
+                other = self._settle(values, start, 1.5)[0]
+                state = np.where(isolated | (abs(other - state) <= 1e-9 * scale).all(axis=0), state, np.nan)
         state = np.where(abs(state) < 1e-12 * scale, 0, state)
         return np.where((state.real >= 0).all(axis=0), state, np.nan)
 
-    def _settle(self, values: Mapping[str, Any], state: Array) -> tuple[Array, Array]:
-        """Implicit Euler steps of growing length.
+    def _settle(self, values: Mapping[str, Any], state: Array, lengthening: float) -> tuple[Array, Array, Array]:
+        """The state, its scale, and whether it is strictly stable, by implicit Euler steps of growing length.
 
         They end as Newton's method does, but unlike it they keep conserved totals, and follow growth
         away from an unstable state such as the empty one of a logistic population.
@@ -108,17 +131,17 @@ class DiseaseFree:
             good = self._linear | (moved.real >= -_ROUNDING * scale).all(axis=0)
             state = np.where(good & ~done, moved, state)
             scale = np.maximum(scale, abs(state))
-            h = np.where(good, 4 * h, h / 8)
+            h = np.where(good, lengthening * h, h / 8)
             done |= balanced  # only now, so that one more step has polished the state
             if (done | np.isnan(rates).any(axis=0)).all():
                 break
         if not self._linear:
             growth = self._jacobian(self._at(values, state), count).growth_rate()
-        return np.where(done & (growth <= 1e-9 * fastest), state, np.nan), scale
+        return np.where(done & (growth <= 1e-9 * fastest), state, np.nan), scale, growth < -1e-9 * fastest
 
 
-def _homes(model: Model, onward: OnwardTransmission) -> dict[str, str]:
-    """For each infected state, the susceptible state that its members came from."""
+def _homes(model: Model, onward: OnwardTransmission) -> dict[str, tuple[str, bool]]:
+    """For each infected state, the susceptible state that its members came from, and whether that is sure."""
     names = list(model.states)
     symbols = [symbol(name) for name in names]
     # Only signs matter, so take a point at which no flow happens to vanish.
@@ -132,14 +155,14 @@ def _homes(model: Model, onward: OnwardTransmission) -> dict[str, str]:
 
     flow, new = slopes(onward.equations, point), slopes(onward.new_infections, point)
     # Births to the infected can hide the loss to mass action, but not in a crowd.
-    crowded = slopes(onward.equations, point | {name: 1e12 for name in names if name not in model.infected})
+    crowded = slopes(model.equations, point | {name: 1e12 for name in names if name not in model.infected})
     depleted = {
         row for (row, column), (_, x) in [*flow.items(), *crowded.items()] if column in model.infected and x < 0
     }
     homes = {}
     for (infected, source), (_, risk) in sorted(new.items(), key=lambda item: item[1][1]):
         if risk > 0 and source in depleted and source not in model.infected:
-            homes[infected] = source  # the most susceptible comes last, and stays
+            homes[infected] = source, True  # the most susceptible comes last, and stays
 
     def moves_people(target: str, source: str) -> bool:
         """True of progression from one stage to the next, and false of shedding into the environment."""
@@ -152,6 +175,7 @@ def _homes(model: Model, onward: OnwardTransmission) -> dict[str, str]:
     for source in reached:
         for target in model.infected:
             if target not in homes and (target, source) in flow and moves_people(target, source):
-                homes[target] = homes[source]
+                whole_flow = flow[target, source][0] in ordered([flow[source, source][0]])
+                homes[target] = homes[source][0], homes[source][1] and whole_flow
                 reached.append(target)
     return {name: homes[name] for name in model.infected if name in homes}

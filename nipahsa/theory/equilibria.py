@@ -9,12 +9,12 @@ import pandas as pd
 
 from nipahsa.errors import InputError, listing, require_known
 from nipahsa.model.graph import Array, symbol
-from nipahsa.model.model import Model
+from nipahsa.model.model import Model, takes_a_model
 from nipahsa.result import Result
 from nipahsa.theory.disease_free import DiseaseFree
 from nipahsa.theory.next_generation import next_generation
 from nipahsa.theory.spillover import without_spillover
-from nipahsa.theory.steady_states import SteadyStates, select, stability
+from nipahsa.theory.steady_states import SteadyStates, distinct, select, stability
 
 _STARTS, _STARTS_ALONG = 256, 64
 
@@ -33,6 +33,7 @@ class Equilibria(Result):
         return pd.concat([self.points, pd.Series(listed, name="eigenvalues", dtype=str)], axis=1)
 
 
+@takes_a_model
 def equilibria(model: Model, *, vary: str | None = None, values: Sequence[float] | Array | None = None) -> Equilibria:
     """The disease-free and endemic equilibria, and whether each is locally stable.
 
@@ -52,7 +53,7 @@ def equilibria(model: Model, *, vary: str | None = None, values: Sequence[float]
             raise InputError("values must be a list of finite numbers.")
     starts = _STARTS if vary is None else _STARTS_ALONG
     with_infection = [
-        _distinct(search.solve(select(inputs, np.array(k)), search.starts(starts))) for k in range(len(grid))
+        distinct(search.solve(select(inputs, np.array(k)), search.starts(starts))) for k in range(len(grid))
     ]
     free = _disease_free(model, search, inputs, len(grid))
     found = [(k, "disease-free", free[:, k]) for k in range(len(grid)) if np.isfinite(free[:, k]).all()]
@@ -80,14 +81,6 @@ def _default_range(model: Model, name: str) -> tuple[float, float]:
     return ends[0], ends[1]
 
 
-def _distinct(states: Array) -> list[Array]:
-    points: list[Array] = []
-    for state in states.T[np.isfinite(states).all(axis=0)]:
-        if not any(np.allclose(state, other, rtol=1e-5, atol=1e-12 * state.max()) for other in points):
-            points.append(state)
-    return sorted(points, key=lambda state: -state[0])
-
-
 def _disease_free(model: Model, search: SteadyStates, inputs: dict[str, Any], count: int) -> Array:
     state = np.zeros((len(search.names), count))
     if not model.infected:
@@ -110,7 +103,7 @@ def _explain(result: Equilibria, search: SteadyStates, starts: int) -> None:
         notes.append(f"There is no disease-free equilibrium: {cause}.")
     if not kinds - {"disease-free"}:
         notes.append("No endemic equilibrium was found." if model.infected else "No equilibrium was found.")
-    if kinds and "stable" not in verdicts:
+    if verdicts == {"unstable"}:
         result.warnings.append(
             "No equilibrium found is stable: the model may cycle, grow, or have one that was missed."
         )
@@ -119,7 +112,7 @@ def _explain(result: Equilibria, search: SteadyStates, starts: int) -> None:
             "An eigenvalue of 0 leaves stability undecided, as on the line of equilibria of a closed population."
         )
     if left_out := [name for name in model.states if name not in search.names]:
-        notes.append(f"No equation depends on {listing(left_out)}, so they are left out.")
+        notes.append(f"Left out, because no equation depends on them: {listing(left_out)}.")
     if search.uses_time:
         notes.append("Rates that change with time are taken at the horizon.")
     notes.append(

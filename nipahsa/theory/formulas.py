@@ -75,7 +75,9 @@ def closed_forms(
         return None
 
     def solve_numbers() -> None:
-        values = solved or {sympy_symbol(name): sympy_symbol(f"{name}{FREE}") for name in state}
+        values = solved or {
+            sympy_symbol(k): sympy_symbol(f"{k}{FREE}") if x else sympy.S.Zero for k, x in state.items()
+        }
         for block in theory.blocks:
             expression = _block_formula(block, lambda roots: [e.xreplace(values) for e in convert(roots)])
             if expression is not None and agrees(expression, numbers[block.name]):

@@ -9,12 +9,24 @@ import numpy as np
 
 from nipahsa.errors import InputError, listing
 from nipahsa.model.calculus import Entries, jacobian
-from nipahsa.model.graph import ZERO, Array, Expr, names_in, substitute, symbol
+from nipahsa.model.graph import (
+    COMPARISONS,
+    ONE,
+    ZERO,
+    Array,
+    Evaluator,
+    Expr,
+    names_in,
+    number,
+    ordered,
+    substitute,
+    symbol,
+)
 from nipahsa.model.model import Model
 from nipahsa.theory.disease_free import DiseaseFree
 from nipahsa.theory.matrices import MatrixFormula, connected_blocks, eigenvalues
 from nipahsa.theory.spillover import without_spillover
-from nipahsa.theory.terms import difference
+from nipahsa.theory.terms import difference, holds_all_terms
 
 
 @dataclass
@@ -57,7 +69,10 @@ class NextGeneration:
 
         def linearised(rates: list[Expr]) -> Entries:
             entries = jacobian(rates, symbols)
-            at_zero = substitute(list(entries.values()), dict.fromkeys(symbols, ZERO))
+            # A corner at no infection, as in max(I, 0), is judged from the side of a little infection.
+            tests = [node for node in ordered(entries.values()) if node.op in COMPARISONS]
+            decided = dict(zip(tests, substitute(tests, dict.fromkeys(symbols, number(1e-100))), strict=True))
+            at_zero = substitute(list(entries.values()), decided | dict.fromkeys(symbols, ZERO))
             return {position: d for position, d in zip(entries, at_zero, strict=True) if d is not ZERO}
 
         self.F = linearised([onward.new_infections[name] for name in self.infected])
@@ -70,7 +85,10 @@ class NextGeneration:
         self.disease_free = DiseaseFree(model, onward, needed)
         self.has_spillover = onward.has_spillover
         self.uses_time = "t" in names_in([*needed, *self.disease_free.rates])
-        self.doubts = self._check_carriers(model)
+        self.periodic = any(
+            n.op in ("sin", "cos") and "t" in names_in([n]) for n in ordered([*needed, *self.disease_free.rates])
+        )
+        self.doubts = self._check_declarations(model) + self._check_carriers(model) + self.disease_free.doubts(model)
 
     def _block(self, indices: list[int]) -> Block:
         place = {index: k for k, index in enumerate(indices)}
@@ -82,6 +100,33 @@ class NextGeneration:
             for matrix in (self.F, self.V)
         )
         return Block([self.infected[i] for i in indices], new, transitions)
+
+    def _check_declarations(self, model: Model) -> list[str]:
+        """Slips in [infected] that still give a number."""
+        doubts = [
+            f"infected.{name} is not a term of the equation for {name}. It should be the whole inflow of new "
+            "infections."
+            for name, inflow in model.infected.items()
+            if not holds_all_terms(model.equations[name], inflow)
+        ]
+        for (i, j), rate in self.F.items():
+            moves_on = (
+                i != j
+                and set(names_in([rate])).isdisjoint(model.states)
+                and rate in ordered([self.V.get((j, j), ZERO)])
+            )
+            if moves_on and rate is not ONE:
+                doubts.append(
+                    f"infected.{self.infected[i]} counts those who move on from {self.infected[j]}. Only new "
+                    "infections belong there."
+                )
+        return doubts
+
+    def at_the_start(self, model: Model) -> float:
+        """The reproduction number in the initial population, where R0 is that in the disease-free one."""
+        point = model.values | {"t": 0.0}
+        point |= dict(zip(self.disease_free.names, Evaluator(self.disease_free.start)(point), strict=True))
+        return max((float(_block_number(block, point, 1)[0][0]) for block in self.blocks), default=0.0)
 
     def _check_carriers(self, model: Model) -> list[str]:
         """A state left out of [infected] by mistake looks like spillover, and would lower R0 unseen."""
@@ -109,14 +154,14 @@ class NextGeneration:
         state = self.disease_free(values, count)
         point = values | dict(zip(self.disease_free.names, state, strict=True))
         no_state = np.isnan(state).any(axis=0)
-        undefined = {"there is no stable disease-free state": no_state}
+        undefined = {"there is no stable disease-free state, or no single one": no_state}
         by_name: dict[str, Array] = {}
         for block in self._all_blocks:
-            number, problems = _block_number(block, point, count)
+            value, problems = _block_number(block, point, count)
             for reason, runs in problems.items():
                 undefined[reason] = runs & ~no_state
-                number = np.where(runs | no_state, np.nan, number)
-            by_name |= {f"R0_{name}": number for name in block.states}
+                value = np.where(runs | no_state, np.nan, value)
+            by_name |= {f"R0_{name}": value for name in block.states}
         numbers = np.array([by_name[block.name] for block in self._all_blocks])
         by_name["R0"] = numbers[numbers.real.argmax(axis=0), np.arange(count)]  # argmax finds a NaN first
         return Numbers(by_name, {reason: runs for reason, runs in undefined.items() if runs.any()}, state)

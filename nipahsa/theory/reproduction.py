@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from nipahsa.errors import listing
-from nipahsa.model.model import Model
+from nipahsa.model.model import Model, takes_a_model
 from nipahsa.result import Result
 from nipahsa.theory.matrices import MatrixFormula
 from nipahsa.theory.next_generation import NextGeneration, next_generation
@@ -40,6 +40,7 @@ class Reproduction(Result):
         return pd.DataFrame({"name": list(values), "value": list(values.values()), "formula": formulas})
 
 
+@takes_a_model
 def r0(model: Model) -> Reproduction:
     """The basic reproduction number, by the next-generation matrix."""
     from nipahsa.model.symbolic import Formula
@@ -80,11 +81,14 @@ def r0(model: Model) -> Reproduction:
         failures=[f"R0 is undefined: {reason}." for reason in computed.undefined],
     )
     if np.isnan(computed.disease_free).any():
-        result.failures[0] += " If the population grows or has no steady size, give a state in [disease_free]."
+        result.failures[0] += (
+            " If the population has no steady size, or where it settles depends on the way there, give a state in "
+            "[disease_free]."
+        )
     if any(FREE in form.text for form in formulas.values()):
         result.notes.append(f"A name that ends in {FREE} stands for that state's disease-free value.")
     if np.isfinite(result.value) and any(name not in formulas for name in theory.output_names):
-        result.notes.append("No short closed form was found in a few seconds. The numbers are exact all the same.")
+        result.notes.append("No short closed form was found in a few seconds. The numbers do not need one.")
     return result
 
 
@@ -95,7 +99,7 @@ def r0_notes(model: Model, theory: NextGeneration) -> list[str]:
         notes.append(f"R0 is the largest of the numbers of the separate cycles of infection: {parts}.")
     if theory.has_spillover:
         notes.append("Spillover that depends on no infected state is left out, so R0 counts onward transmission.")
-    if theory.uses_time:
+    if theory.uses_time and not theory.periodic:
         notes.append("Rates that change with time are taken at t = 0 for R0.")
     return notes
 
@@ -104,6 +108,15 @@ def r0_warnings(model: Model, theory: NextGeneration) -> list[str]:
     warnings = list(theory.doubts)
     free, values = theory.disease_free, model.values | {"t": 0.0}
     state = free(values, 1)[:, 0]
+    if theory.periodic:
+        warnings.append(
+            "R0 takes seasonal rates at t = 0. It is the number for that season, and no threshold for the whole year."
+        )
+    if theory(values, 1).by_name["R0"][0] < 1 < (initial := theory.at_the_start(model)):
+        warnings.append(
+            f"R0 is below 1, but an outbreak can still grow: in the initial population the number is {initial:.3g}. "
+            "R0 is for the disease-free state, which may take far longer than the horizon to reach."
+        )
     if free.by_hand and (moving := free.imbalance(values, state)):
         rates = listing(f"d{name}/dt = {rate:.4g}" for name, rate in moving.items())
         warnings.append(

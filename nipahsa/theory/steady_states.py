@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from nipahsa.errors import InputError
 from nipahsa.model.calculus import jacobian, magnitudes
 from nipahsa.model.graph import Array, Evaluator, Expr, names_in, symbol, total
 from nipahsa.model.model import Model
@@ -40,6 +41,11 @@ class SteadyStates:
         self._initial = Evaluator(model.states[name].expression for name in self.names)
         self._size = max(abs(self._initial.matrix(model.values, 1)).max(initial=0), 1e-6)
         self._find_conserved_totals()
+        if model.events and len(self._totals):
+            raise InputError(
+                f"{model.origin}: its equilibria depend on totals that the equations conserve, which [events] may "
+                "change. Remove the events, and start from the state that they lead to."
+            )
 
     def point(self, values: Mapping[str, Any], state: Array) -> dict[str, Any]:
         return {**values, "t": self._model.horizon, **dict(zip(self.names, state, strict=True))}
@@ -110,19 +116,27 @@ class SteadyStates:
         matrix = self._jacobian(self.point(values, state), state.shape[1]).dense()
         return eigenvalues(self._free.T @ matrix @ self._free) if self._free.size else np.zeros((len(matrix), 0))
 
+    def _stable_from(self, values: Mapping[str, Any], start: Array, count: int) -> Array:
+        state = self.solve(values, np.repeat(start[:, None], count, axis=1))
+        return np.where(stability(self.spectrum(values, state)) == "stable", state, np.nan)
+
     def endemic(self, values: Mapping[str, Any], count: int) -> Array:
-        """A stable equilibrium with infection for each run, or NaN. Complex values carry a derivative through."""
+        """The stable equilibrium with infection for each run; NaN if none is found, or two are.
+
+        Complex values carry a derivative through.
+        """
         real = {name: np.real(value) for name, value in values.items()}
         nominal = self.solve(self._model.values, self.starts(4 * _BATCH_STARTS))
-        nominal = nominal[:, stability(self.spectrum(self._model.values, nominal)) == "stable"]
-        found = np.full((len(self.names), count), np.nan)
-        for start in np.hstack([nominal[:, :1] + 1e-12 * self._size, self.starts(_BATCH_STARTS)]).T:
-            runs = np.flatnonzero(np.isnan(found[0]))
+        guides = distinct(nominal[:, stability(self.spectrum(self._model.values, nominal)) == "stable"])
+        found, several = np.full((len(self.names), count), np.nan), np.zeros(count, bool)
+        for k, start in enumerate([*(guide + 1e-12 * self._size for guide in guides), *self.starts(_BATCH_STARTS).T]):
+            # The first few starts go to every run, to find a second stable state. The rest only fill gaps.
+            runs = np.flatnonzero(np.isnan(found[0]) | (k < len(guides) + 4))
             if len(runs):
-                state = self.solve(select(real, runs), np.repeat(start[:, None], len(runs), axis=1))
-                found[:, runs] = np.where(
-                    stability(self.spectrum(select(real, runs), state)) == "stable", state, np.nan
-                )
+                old, new = found[:, runs], self._stable_from(select(real, runs), start, len(runs))
+                several[runs] |= (abs(new - old) > 1e-5 * old + 1e-12 * self._size).any(axis=0)
+                found[:, runs] = np.where(np.isnan(old), new, old)
+        found[:, several] = np.nan
         if any(map(np.iscomplexobj, values.values())):
             return found + 1j * self._newton_step(values, found).imag
         return found
@@ -131,3 +145,11 @@ class SteadyStates:
 def stability(spectrum: Array) -> Array:
     growth, noise = spectrum.real.max(axis=1, initial=-np.inf), 1e-12 * abs(spectrum).max(axis=1, initial=0)
     return np.select([growth < -noise, growth > noise], ["stable", "unstable"], "undecided")
+
+
+def distinct(states: Array) -> list[Array]:
+    points: list[Array] = []
+    for state in states.T[np.isfinite(states).all(axis=0)]:
+        if not any(np.allclose(state, other, rtol=1e-5, atol=1e-12 * state.max()) for other in points):
+            points.append(state)
+    return sorted(points, key=lambda state: -state[0])

@@ -69,6 +69,10 @@ def written(product: Product, coefficient: float, rank: dict[Expr, int]) -> Expr
     return above / below
 
 
+def holds_all_terms(whole: Expr, part: Expr) -> bool:
+    return any(set(expand(part, ops)) <= set(expand(whole, ops)) for ops in (_SUMS, _EXPANDED))
+
+
 def difference(a: Expr, b: Expr) -> Expr:
     """`a` - `b` with the terms that they share cancelled exactly, which rounding would not do."""
     outer = accumulate(expand(a, _SUMS), expand(b, _SUMS), -1)

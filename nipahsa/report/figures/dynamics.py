@@ -188,11 +188,13 @@ def _cost_effectiveness_plane(result: OptimalControl) -> Figure:
     handles += ax.plot(beaten[effect], beaten["control_cost"], "x", color=GREY)
     size = np.array([np.ptp(table[effect]), np.ptp(table["control_cost"])]) + 1e-300
     groups: list[tuple[np.ndarray, list[str]]] = []
-    for name, point in zip(frontier["strategy"], frontier[[effect, "control_cost"]].to_numpy(), strict=True):
-        if groups and (abs(point - groups[-1][0]) < size * [0.3, 0.08]).all():
-            groups[-1][1].append(name)
-        else:
+    named = table if len(table) <= 8 else frontier
+    for name, point in zip(named["strategy"], named[[effect, "control_cost"]].to_numpy(), strict=True):
+        near = next((members for at, members in groups if (abs(point - at) < size * [0.15, 0.07]).all()), None)
+        if near is None:
             groups.append((point, [name]))
+        else:
+            near.append(name)
     for point, members in groups:
         right = point[0] > table[effect].min() + size[0] / 2
         ax.annotate(

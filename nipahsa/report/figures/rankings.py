@@ -216,6 +216,9 @@ def convergence(result: Convergence, *names: str) -> Figure:
     _curves(figure, axes, table, outputs, table[table["runs"] == table["runs"].max()], "runs")
     for ax in axes:
         ax.set(xscale="log", xlabel="Runs")
+        ticks = np.unique(table["runs"])[::-2]
+        ax.set_xticks(ticks, [f"{runs:,}" for runs in ticks])
+        ax.minorticks_off()
     return figure
 
 
