@@ -82,6 +82,11 @@ def test_a_seed_fixes_every_number_and_the_global_generator_is_untouched(method)
     assert all(np.array_equal(a, b) for a, b in zip(before, np.random.get_state()[1:3], strict=True))
 
 
+def test_morris_does_not_visit_the_far_ends_of_a_beta_distribution():
+    samples = nipahsa.sample(nipahsa.load("bangladesh"), "morris").to_frame()
+    assert samples["fatality"].between(0.72, 0.83).all()
+
+
 def test_morris_uses_interior_quantiles_of_an_unbounded_distribution():
     result = nipahsa.morris(algebraic({"f": "a + b"}, {"a": {"normal": {"mean": 0, "sd": 1}}, **unit_ranges("b")}))
     assert np.unique(result.runs.samples["a"].round(9)) == approx(stats.norm.ppf([1 / 8, 3 / 8, 5 / 8, 7 / 8]))

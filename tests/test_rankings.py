@@ -196,18 +196,28 @@ def test_prcc_over_time_follows_a_definition():
     assert np.sign(rows["estimate"]).tolist() == [1, -1] and len(result.plot().axes) == 1
 
 
-@pytest.mark.parametrize("method", ["sobol", "prcc", "morris", "efast"])
+@pytest.mark.parametrize("method", ["sobol", "prcc", "morris"])
 def test_a_tolerance_doubles_n_and_solves_nothing_twice(method):
     calls = []
     model = nipahsa.FunctionModel(
         lambda a, b: (calls.append(len(a)), a * a + b * a)[1], unit_ranges("a", "b"), vectorized=True
     )
-    tolerance = 0.002 if method == "efast" else 0.02
+    tolerance = 0.02
     result = nipahsa.rank(model, method, n=64, tolerance=tolerance, n_jobs=1)
     assert (result.main_rows()["high"] - result.main_rows()["estimate"]).max() <= tolerance * (
         result.main_rows()["estimate"].max() if method == "morris" else 1
     )
     assert len(calls) > 2 and sum(calls) == len(result.runs.values) + 1  # one call finds the outputs' names
+
+
+def test_doubling_stops_where_only_the_methods_bias_is_left():
+    result = nipahsa.efast(ishigami(), tolerance=1e-3)
+    assert "the method's bias" in said(result) and 8 < len(result.runs.values) / (4 * 513) < 1000
+
+
+def test_too_few_runs_leave_pawn_unresolved_and_not_negligible():
+    result = nipahsa.pawn(algebraic({"f": "3*a + b"}, unit_ranges("a", "b")), n=100)
+    assert index(result, "pawn", column="verdict")["b"] == "not resolved"
 
 
 def test_a_spent_budget_is_stated():

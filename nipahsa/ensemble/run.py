@@ -107,7 +107,8 @@ def run_ensemble(
             bands.append(_bands(Plan(variant, (), followed, grid, rtol), design, n_jobs).assign(scenario=name))
     if bands:
         result.bands = pd.concat(bands, ignore_index=True)[["scenario", "series", "time", *_QUANTILES]]
-    result.warnings += by_subject(doubts)
+    general = [text for name, text in doubts if name == BASELINE]
+    result.warnings += general + by_subject(doubt for doubt in doubts if doubt[1] not in general)
     _explain(result, models, sampler if draws is None else "given")
     return result
 

@@ -79,13 +79,14 @@ class Distribution:
         return np.clip(self._stretched(self._family.ppf(low + u * (high - low)), self.stretch), *self.limits)
 
     @property
-    def bounded(self) -> bool:
-        return bool(np.isfinite(self.ppf(np.array([0.0, 1.0]))).all())
+    def has_ends(self) -> bool:
+        """Whether it is given by a low and a high. The far ends of any other kind are no plausible values."""
+        return "low" in KINDS[self.kind]
 
     @property
     def span(self) -> tuple[float, float]:
         """The range of a kind that is given by its ends, and the central 95% of any other."""
-        tail = 0.0 if "low" in KINDS[self.kind] else 0.025
+        tail = 0.0 if self.has_ends else 0.025
         low, high = self.ppf(np.array([tail, 1 - tail]))
         return float(low), float(high)
 
@@ -98,7 +99,7 @@ class Distribution:
 
     def __str__(self) -> str:
         named = zip(KINDS[self.kind], self.arguments, strict=True)
-        plain = "low" in KINDS[self.kind]
+        plain = self.has_ends
         shown = ", ".join(f"{value:.4g}" if plain else f"{name} {value:.4g}" for name, value in named)
         cut = "" if plain or self.limits == UNLIMITED else " within [{:.4g}, {:.4g}]".format(*self.limits)
         return f"{self.kind}({shown}){cut}"

@@ -91,8 +91,8 @@ def robustness(comparison: Comparison) -> list[str]:
     )
     if moved:
         return [
-            f"The leading parameters of {listing(moved, 6)} change places under narrower, wider or log-uniform ranges, "
-            "so that ranking depends on the ranges.",
+            f"The ranking for {listing(moved, 6)} depends on the ranges: under narrower, wider or log-uniform ones, "
+            "one of the first three parameters changes its place or its verdict.",
             *sentences,
         ]
     return (

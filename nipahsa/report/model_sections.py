@@ -156,7 +156,9 @@ def surfaces(study: Study, section: Section) -> None:
         if "R0" in study.outputs
         else pd.DataFrame(columns=["output", "parameter", "estimate"])
     )
-    strong = rows[(rows["output"] == "R0") & (rows["estimate"].abs() > 0) & rows["parameter"].isin(list(m.uncertain))]
+    strong = rows[
+        (rows["output"] == "R0") & (rows["estimate"].abs() > 1e-9) & rows["parameter"].isin(list(m.uncertain))
+    ]
     # One parameter that raises R0 and one that lowers it say more than two that multiply.
     pair = list(
         dict.fromkeys(

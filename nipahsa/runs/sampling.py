@@ -114,7 +114,7 @@ def design_for(
         reason = "a power of two, which a Sobol' sequence needs for its balance"
     elif method == "morris":
         options = {"levels": limits.whole_number(levels, "levels", 2)}
-        bounded = np.array([distribution.bounded for distribution in distributions.values()])
+        bounded = np.array([distribution.has_ends for distribution in distributions.values()])
         grid = _morris_grid(names, factors, n, options["levels"], candidates, seed)
         quantiles = np.where(bounded, grid, (grid * (levels - 1) + 0.5) / levels)
         notes.append(_morris_scale([name for name, fits in zip(names, bounded, strict=True) if not fits], levels))

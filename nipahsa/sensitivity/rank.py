@@ -91,7 +91,7 @@ def ranked(
     if tolerance is not None and not tolerance > 0:
         raise InputError("tolerance must be above 0.")
     plan = plan_for(model, design, options.get("outputs"), options.get("rtol", RTOL))
-    runs = None
+    runs, widest = None, np.inf
     while True:
         runs = run_plan(
             plan,
@@ -104,9 +104,14 @@ def ranked(
         ranking = ranking_of(runs, method, options.get("drop_failed", False))
         if tolerance is None:
             break
-        widest = _widest(ranking)
+        before, widest = widest, _widest(ranking)
         if not widest > tolerance:
             ranking.notes.append(f"With n = {design.n:,}, no interval is wider than ±{tolerance:g}.")
+            break
+        if METHODS[method].biased and widest > 0.95 * before:
+            ranking.warnings.append(
+                f"More runs do not narrow an interval of ±{widest:.2g}: it is the method's bias. Use sobol."
+            )
             break
         if 2 * len(design) > min(budget, limits.RUNS):
             ranking.warnings.append(
@@ -124,7 +129,7 @@ def _widest(ranking: Ranking) -> float:
     """The largest half-width, over S1 as well as ST, and for Morris as a share of the largest mu*."""
     method, table = METHODS[ranking.method], ranking.table
     rows = table[table["index"].isin([method.main_index, "S1"])]
-    reach = np.fmax(rows["high"] - rows["estimate"], 0 if method.biased else rows["estimate"] - rows["low"])
+    reach = np.fmax(rows["high"] - rows["estimate"], rows["estimate"] - rows["low"])
     return float((reach / rows.groupby("output")["estimate"].transform("max") if method.relative else reach).max())
 
 

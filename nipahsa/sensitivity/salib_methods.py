@@ -40,7 +40,7 @@ def morris_indices(design: Design, values: Array) -> Estimates:
     # A group's members move in different directions, so only the size of its effect has a meaning.
     single = np.array([[len(members) == 1] for members in design.factors.values()])
     sigma = np.where(single, point["sigma"], np.nan)
-    reach = mean_half_width((effects - effects.mean(axis=0)) ** 2)
+    reach = mean_half_width((effects - effects.mean(axis=0)) ** 2) + mean_half_width(effects) ** 2
     return Estimates(
         {
             "mu_star": Index.around(factors, point["mu_star"], mean_half_width(abs(effects))),
@@ -50,12 +50,11 @@ def morris_indices(design: Design, values: Array) -> Estimates:
     )
 
 
-def _above_dummy(names: list[str], estimate: Array, half_width: Array) -> Index:
-    """The last row is a parameter that does nothing. Its index is the estimator's bias, which `low` allows for."""
-    bias = np.maximum(estimate[-1], 0)
-    index = Index(names, estimate[:-1], np.maximum(estimate - half_width - bias, 0)[:-1], (estimate + half_width)[:-1])
-    index.extra["noise_floor"] = np.broadcast_to(estimate[-1] + half_width[-1], index.estimate.shape)
-    return index
+def _beside_dummy(names: list[str], estimate: Array, half_width: Array, bias: Array) -> Index:
+    """The last row is a parameter that does nothing. These estimators are biased, so `bias` widens both limits."""
+    low, high = np.maximum(estimate - half_width - abs(bias), 0), estimate + half_width + abs(bias)
+    floor = np.broadcast_to(high[-1], high[:-1].shape)
+    return Index(names, estimate[:-1], low[:-1], high[:-1], {"noise_floor": floor})
 
 
 def efast_indices(design: Design, values: Array) -> Estimates:
@@ -66,16 +65,15 @@ def efast_indices(design: Design, values: Array) -> Estimates:
     curves = values.reshape(-1, len(design.names) + 1, design.n, values.shape[1])
     with np.errstate(all="ignore"):
         first, total = np.moveaxis(np.apply_along_axis(compute_orders, 2, curves, design.n, HARMONICS, frequency), 2, 0)
-        # SALib's S1 stops at the fourth harmonic. The power in the next ones, which alias, shows what it misses.
-        power = abs(np.fft.fft(curves, axis=2)) ** 2
-        beyond = frequency * np.arange(HARMONICS + 1, 6 * HARMONICS) % design.n
-        missed = (2 * power[:, :, beyond].sum(axis=2) / power[:, :, 1:].sum(axis=2)).mean(axis=0)
-    indices = {
-        name: _above_dummy(design.names, replicates.mean(axis=0), mean_half_width(replicates))
-        for name, replicates in (("S1", first), ("ST", total))
-    }
-    indices["S1"].high += missed[:-1]
-    return Estimates(indices)
+    # The dummy's ST is the share of variance in harmonics that the method assigns wrongly. S1 can both lose
+    # its own such harmonics and gain others'.
+    leak = total[:, -1].mean(axis=0)
+    return Estimates(
+        {
+            name: _beside_dummy(design.names, replicates.mean(axis=0), mean_half_width(replicates), bias)
+            for name, replicates, bias in (("S1", first, 2 * leak), ("ST", total, leak))
+        }
+    )
 
 
 def _from_given_data(name: str, design: Design, values: Array, statistic: Callable[[Array, Array], Array]) -> Estimates:
@@ -95,7 +93,8 @@ def _from_given_data(name: str, design: Design, values: Array, statistic: Callab
             estimates.append(statistic(x, y))
             half_widths.append(jackknife_half_width(partial(on_subset, y), count, _JACKKNIFE_GROUPS))
             advance(1)
-    return Estimates({name: _above_dummy(design.names, np.array(estimates).T, np.array(half_widths).T)})
+    estimate = np.array(estimates).T
+    return Estimates({name: _beside_dummy(design.names, estimate, np.array(half_widths).T, estimate[-1])})
 
 
 def delta_indices(design: Design, values: Array) -> Estimates:

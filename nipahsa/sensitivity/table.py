@@ -28,7 +28,8 @@ def size_limits(name: str, estimate: Array, low: Array, high: Array) -> tuple[Ar
 def _verdicts(method: Method, name: str, index: Index) -> Array:
     low, high = size_limits(name, index.estimate, index.low, index.high)
     threshold = method.threshold * (np.fmax.reduce(index.estimate, axis=0) if method.relative else 1)
-    floor = index.extra["noise_floor"] if method.biased else 0
+    # Under a high floor, being like the dummy shows only that there are too few runs.
+    floor = np.minimum(index.extra["noise_floor"], 0.2) if method.biased else 0
     tests = [np.isnan(index.estimate), low > threshold, high < threshold + floor]
     return np.select(tests, [UNDEFINED, INFLUENTIAL, NEGLIGIBLE], UNRESOLVED)
 

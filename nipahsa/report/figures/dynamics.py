@@ -100,10 +100,11 @@ def thresholds(result: Thresholds) -> Figure:
     if rows.empty:
         style.say(ax, "No parameter crosses the threshold")
         return figure
-    positions = style.rows_axis(ax, [symbol(name) for name in rows["parameter"]])
+    positions = style.rows_axis(ax, [f"{symbol(row.parameter)} = {row.threshold:.3g}" for row in rows.itertuples()])
     ax.hlines(positions, 1, rows["factor"], color=GREY)
     ax.plot(rows["factor"], positions, "o", color=BLUE)
-    ax.set(xscale="log", xlabel="Threshold, as a multiple of the present value")
+    ax.set(xscale="log" if abs(np.log10(rows["factor"])).max() > 1 else "linear", title="Thresholds")
+    ax.set_xlabel("As a multiple of the present value")
     return figure
 
 
@@ -198,7 +199,7 @@ def _cost_effectiveness_plane(result: OptimalControl) -> Figure:
     for point, members in groups:
         right = point[0] > table[effect].min() + size[0] / 2
         ax.annotate(
-            style.plain(", ".join(members), 28),
+            style.plain(", ".join(members), 18, 3),
             (point[0], point[1]),
             (-6 if right else 6, 5),
             textcoords="offset points",

@@ -50,6 +50,13 @@ def ensemble(result: Ensemble, *names: str, kind: str | None = None) -> Figure:
             ax.axvline(0 if kind == "averted" else 1, color=RED, linestyle="--", linewidth=1)
         if kind != "averted" and np.nanmin(low) > 0 and np.nanmax(high) > 200 * np.nanmin(low):
             ax.set_xscale("log")
+        elif (
+            kind == "averted"
+            and len(sizes := abs(median[abs(median) > 0]))
+            and sizes.max() > 300 * sizes.min() > 1e-4 * sizes.max()
+        ):
+            ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())))
+            ax.locator_params(axis="x", numticks=5)
         else:
             ax.locator_params(axis="x", nbins=4)
         ax.set_xlabel(
@@ -72,7 +79,7 @@ def _fans(result: Ensemble, names: tuple[str, ...]) -> Figure:
             for low, high in (("q025", "q975"), ("q25", "q75"))[: 2 if len(result.runs) < 3 else 1]:
                 ax.fill_between(rows["time"], rows[low], rows[high], color=look["color"], alpha=0.15, linewidth=0)
             ax.plot(rows["time"], rows["median"], **look)
-        peaks = own.groupby("scenario")["q975"].max()
+        peaks = own.groupby("scenario")["q975"].max().where(lambda peak: peak > 0)
         if peaks.max() > 300 * peaks.min() > 0:
             ax.set(yscale="log", ylim=(peaks.min() / 300, peaks.max() * 2))
         ax.set(

@@ -1,6 +1,7 @@
 """One look for every figure, and labels that are safe and typeset."""
 
 import io
+import re
 import textwrap
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -136,7 +137,7 @@ def line_style(position: int) -> dict[str, Any]:
 
 
 def legend_below(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) -> None:
-    longest = max((len(label) if "$" not in label else 5 for label in labels), default=1)
+    longest = max((len(re.sub(r"\$.*?\$", "xx", label)) for label in labels), default=1)
     columns = max(1, int(figure.get_figwidth() * 13.5 // (longest + 7)))
     figure.legend(handles, labels, loc="outside lower center", ncols=min(columns, len(labels)), columnspacing=1.2)
 
