@@ -7,8 +7,8 @@ from importlib import import_module
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    for commands in ("model_commands", "analysis_commands"):
-        import_module(f"nipahsa.cli.{commands}")
+    for commands in ("model", "ranking", "scenario", "report"):
+        import_module(f"nipahsa.cli.{commands}_commands")
     from nipahsa.cli.app import app
 
     for stream in (sys.stdout, sys.stderr):

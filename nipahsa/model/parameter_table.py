@@ -285,12 +285,10 @@ def _salib_reader(grid: Grid) -> tuple[list[Row], Reader]:
     def read(row: Row) -> tuple[str, dict[str, Any]]:
         name, rest = str(row[0]), [str(cell) for cell in row.cells[3:]]
         a, b = (_number(numbers, row, k, f"column {k + 1} of {name}") for k in (1, 2))
-        if len(rest) > 2 or (rest and looks_numeric(rest[0]) and not float(numbers(rest[0])).is_integer()):
+        if len(rest) > 2 or any(map(looks_numeric, rest)):
             raise InputError(
                 "without a header, a row is name, low, high, and perhaps group and distribution. Add a header."
             )
-        if rest and looks_numeric(rest[0]):
-            raise InputError(f'"{rest[0]}" could be a group or a third number. Add a header that names the columns.')
         kind = rest.pop() if len(rest) == 2 or (rest and rest[0] in _SALIB_KINDS) else "unif"
         if kind == "lognorm" and max(abs(a), abs(b)) < 200:
             entry: dict[str, Any] = {"lognormal": {"median": math.exp(a), "gsd": math.exp(b)}}

@@ -109,9 +109,7 @@ class _Converter:
         return key == TIME or key in self.reactions or self.is_state(key)
 
     def depends_on_change(self, node: Any) -> bool:
-        used: list[str] = []
-        self.translate(node, lambda key: used.append(key) or "x")  # type: ignore[func-returns-value]
-        return any(map(self.varies, used))
+        return TIME in self.translate(node, lambda key: TIME if self.varies(key) else "1")
 
     def volume(self, key: str) -> str | None:
         """The compartment of a species whose identifier means its concentration."""

@@ -3,8 +3,10 @@
 import base64
 import multiprocessing
 import re
-from collections.abc import Iterable, Sequence
+import signal
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 from xml.etree import ElementTree
@@ -30,13 +32,19 @@ class _AtOnce(Executor):
         return done
 
 
-def renderer(n_jobs: int | None) -> Executor:
+@contextmanager
+def renderer(n_jobs: int | None) -> Iterator[Executor]:
     """Drawing takes as long as the analyses and holds the GIL, so with a core to spare it gets a process."""
     if n_jobs == 1 or joblib.cpu_count() == 1 or multiprocessing.current_process().daemon:
-        return _AtOnce()
-    executor: Executor = loky.ProcessPoolExecutor(1)
-    executor.submit(style.plain, "")  # has it import the libraries while the first analysis runs
-    return executor
+        yield _AtOnce()
+        return
+    # Ctrl-C is for this process to answer.
+    executor = loky.ProcessPoolExecutor(1, initializer=signal.signal, initargs=(signal.SIGINT, signal.SIG_IGN))
+    try:
+        executor.submit(style.plain, "")  # has it import the libraries while the first analysis runs
+        yield executor
+    finally:
+        executor.shutdown(kill_workers=True)
 
 
 @dataclass

@@ -29,7 +29,7 @@ class Equilibria(Result):
     eigenvalues: Array
 
     def to_frame(self) -> pd.DataFrame:
-        listed = [" ".join(f"{z.real:.6g}" if z.imag == 0 else f"{z:.6g}" for z in row) for row in self.eigenvalues]
+        listed = [f"[{', '.join(f'{z if z.imag else z.real:.6g}' for z in row)}]" for row in self.eigenvalues]
         return pd.concat([self.points, pd.Series(listed, name="eigenvalues", dtype=str)], axis=1)
 
 

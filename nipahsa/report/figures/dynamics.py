@@ -56,15 +56,9 @@ def sweep(result: Sweep, *names: str) -> Figure:
         elif len(result.axes) == 1:
             ax.plot(x, values, color=BLUE, linewidth=1.8)
             ax.set_ylabel(labelled(model, output))
-            for k in (
-                np.flatnonzero(
-                    (result.r0[:-1] < 1) & (result.r0[1:] >= 1) | (result.r0[:-1] >= 1) & (result.r0[1:] < 1)
-                )
-                if result.r0 is not None
-                else ()
-            ):
-                assert result.r0 is not None
-                at = x[k] + (1 - result.r0[k]) / (result.r0[k + 1] - result.r0[k]) * (x[k + 1] - x[k])
+            r0 = np.empty(0) if result.r0 is None else result.r0
+            for k in np.flatnonzero(np.diff(r0 < 1) & ~np.isnan(np.diff(r0))):
+                at = x[k] + (1 - r0[k]) / (r0[k + 1] - r0[k]) * (x[k + 1] - x[k])
                 ax.legend([ax.axvline(at, color=RED, linestyle="--")], ["$R_0 = 1$"])
         else:
             y_name, y = list(result.axes.items())[1]

@@ -1,0 +1,185 @@
+"""Commands that rank parameters."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import nipahsa
+from nipahsa.cli.app import (
+    RTOL,
+    Candidates,
+    Count,
+    DropFailed,
+    Groups,
+    Levels,
+    Names,
+    OutputNames,
+    Rtol,
+    SecondOrder,
+    Seed,
+    Times,
+    command,
+    option,
+)
+from nipahsa.errors import InputError
+
+if TYPE_CHECKING:
+    from nipahsa.cli.source import Source
+    from nipahsa.cli.terminal import Printer
+    from nipahsa.sensitivity.analysis import Ranking
+
+
+_METHOD_HELP = "local, morris, sobol (the default), prcc, efast, delta or pawn"
+
+
+def _show_ranking(printer: "Printer", result: "Ranking") -> None:
+    from functools import cache
+
+    tables: dict[str, Any] = {"ranking": result.to_frame}
+    figures: dict[str, Any] = {"ranking": (result, None)}
+    if "time" in result.table and printer.format == "table":
+        tables = {"summary": result.main_rows} | tables
+    if result.runs is not None:
+        curve = cache(result.convergence)
+        # Delta and PAWN are slow enough that their curve is drawn only on request.
+        if printer.table == "convergence" or result.method not in ("delta", "pawn"):
+            tables["convergence"] = lambda: curve().to_frame()
+            figures |= {"convergence": (curve(), None)} if printer.out else {}
+        figures |= {"scatter": (result, "scatter")} if result.method == "prcc" else {}
+        figures |= {"pairs": (result, "pairs")} if "S2" in set(result.table["index"]) else {}
+    printer.show(tables, result, figures=figures)
+
+
+@command
+def rank(
+    source: "Source",
+    printer: "Printer",
+    jobs: int | None,
+    methods: Annotated[
+        Names, option("--method", metavar="M", help=f"{_METHOD_HELP}. Repeat it to compare methods.")
+    ] = None,
+    outputs: OutputNames = None,
+    n: Count = None,
+    seed: Seed = 0,
+    tolerance: Annotated[
+        float | None, option("--tolerance", help="Double n until no interval is wider than ± this.")
+    ] = None,
+    max_runs: Annotated[int, typer.Option("--max-runs", help="The budget for --tolerance.")] = 10_000_000,
+    ranges: Annotated[bool, option("--ranges", help="Repeat with narrower, wider and log-uniform ranges.")] = False,
+    over_time: Annotated[
+        Names,
+        option("--over-time", metavar="NAME", help="Rank a state or definition at each time. Repeatable."),
+    ] = None,
+    times: Times = 51,
+    groups: Groups = False,
+    second_order: SecondOrder = False,
+    levels: Levels = 4,
+    candidates: Candidates = None,
+    drop_failed: DropFailed = False,
+    rtol: Rtol = RTOL,
+) -> None:
+    """Rank the parameters by their effect on each output.
+
+    Tables: ranking, convergence; and when comparing, comparison, agreement.
+    """
+    model, chosen = source.changed, list(dict.fromkeys(methods or ["sobol"]))
+    options: Any = {
+        "outputs": outputs,
+        "n": n,
+        "seed": seed,
+        "tolerance": tolerance,
+        "max_runs": max_runs,
+        "over_time": over_time,
+    }
+    options |= {
+        "times": times,
+        "groups": groups,
+        "second_order": second_order,
+        "levels": levels,
+        "candidates": candidates,
+    }
+    options |= {"drop_failed": drop_failed, "rtol": rtol, "n_jobs": jobs}
+    if ranges and len(chosen) > 1:
+        raise InputError("--ranges takes one method.")
+    out = printer.claim(model)
+    if not ranges and len(chosen) == 1:
+        _show_ranking(printer, nipahsa.rank(model, chosen[0], out=out, **options))
+        return
+    result = (
+        nipahsa.compare_ranges(model, chosen[0], **options)
+        if ranges
+        else nipahsa.compare_methods(model, chosen, **options)
+    )
+    tables = {"comparison": result.to_frame, "agreement": result.agreement.copy}
+    printer.show(tables, result, also=["agreement"], figures={"comparison": (result, None)})
+
+
+@command
+def design(
+    source: "Source",
+    out: Annotated[Path, option("--out", metavar="FILE", help="The CSV file to write. FILE.json goes beside it.")],
+    method: Annotated[
+        str, typer.Option("--method", metavar="M", help="morris, sobol, prcc, efast, delta or pawn.")
+    ] = "sobol",
+    n: Count = None,
+    seed: Seed = 0,
+    groups: Groups = False,
+    second_order: SecondOrder = False,
+    levels: Levels = 4,
+    candidates: Candidates = None,
+) -> None:
+    """Write the runs for a simulator outside Python.
+
+    MODEL may be just a parameter table (.csv, .tsv, .txt or .xlsx).
+    """
+    from nipahsa.cli.terminal import remark
+
+    model: Any
+    if Path(source.model).suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx"):
+        if source.settings or source.scenario or source.params:
+            raise InputError("--set, --scenario and --params change a model file. Edit the parameter table itself.")
+        model = nipahsa.FunctionModel(None, source.model, spread=source.spread or 0)
+    else:
+        model = source.changed
+        if "changes" in model.spec:
+            raise InputError(
+                "A design holds plain values, so it cannot carry a change by a formula. Give a distribution."
+            )
+    result = nipahsa.sample(
+        model,
+        method,
+        n=n,
+        seed=seed,
+        groups=groups,
+        second_order=second_order,
+        levels=levels,
+        candidates=candidates,
+    )
+    result.to_csv(out)
+    for note in result.notes:
+        remark("Note", note)
+    print(f"Wrote {out}: {result!r}")
+
+
+@command
+def analyze(
+    printer: "Printer",
+    runs: Annotated[
+        Path,
+        typer.Argument(metavar="RUNS", help="A folder of saved runs, a design file, or any table of runs."),
+    ],
+    results: Annotated[
+        Path | None, typer.Argument(metavar="[RESULTS]", help="A table with a row of outputs for each run.")
+    ] = None,
+    method: Annotated[
+        str | None, option("--method", metavar="M", help="By default the design's own, or else prcc.")
+    ] = None,
+    outputs: Annotated[
+        Names, option("--output", metavar="NAME", help="A column that is an output. Repeatable.")
+    ] = None,
+    drop_failed: DropFailed = False,
+) -> None:
+    """Rank parameters from runs that exist already."""
+    printer.claim(None)
+    _show_ranking(printer, nipahsa.analyze(runs, results, method=method, outputs=outputs, drop_failed=drop_failed))

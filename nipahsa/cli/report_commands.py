@@ -1,0 +1,89 @@
+"""Commands that write the report."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import nipahsa
+from nipahsa.cli.app import (
+    RTOL,
+    Constrain,
+    DropFailed,
+    Names,
+    OutputNames,
+    Overwrite,
+    Rtol,
+    Seed,
+    command,
+    option,
+)
+
+if TYPE_CHECKING:
+    from nipahsa.cli.source import Source
+    from nipahsa.report.write import Report
+
+
+ReportFolder = Annotated[Path, option("--out", metavar="DIR", help="The folder for report.html and its exports.")]
+
+
+def _announce(result: "Report") -> None:
+    from nipahsa.cli.terminal import conclude
+    from nipahsa.report.exports import printable
+
+    print(printable("\n".join([*(f"- {text}" for text in result.findings), f"Wrote {result.path}"])), flush=True)
+    conclude(result)
+
+
+@command
+def report(
+    source: "Source",
+    jobs: int | None,
+    out: ReportFolder,
+    sections: Annotated[
+        Names,
+        option(
+            "--section",
+            metavar="NAME",
+            help="Only these: model, evidence, r0, trajectories, elasticities, ranking, other_methods, ranges, "
+            "over_time, thresholds, ensemble, control, diagnostics. Repeatable.",
+        ),
+    ] = None,
+    outputs: OutputNames = None,
+    n: Annotated[int, typer.Option("-n", help="The sample size of the ranking and the ensemble.")] = 4096,
+    seed: Seed = 0,
+    figures: Annotated[
+        Names, option("--figures", metavar="png|svg|pdf", help="The format of exported figures. Repeatable.")
+    ] = None,
+    constrain: Constrain = False,
+    drop_failed: DropFailed = False,
+    rtol: Rtol = RTOL,
+    overwrite: Overwrite = False,
+) -> None:
+    """The main job: one HTML report, with tables and figures."""
+    options: Any = {
+        "sections": sections or (),
+        "outputs": outputs,
+        "n": n,
+        "seed": seed,
+        "rtol": rtol,
+        "constrain": constrain,
+    }
+    options |= {
+        "drop_failed": drop_failed,
+        "figure_formats": figures or ("png",),
+        "overwrite": overwrite,
+        "n_jobs": jobs,
+    }
+    _announce(nipahsa.write_report(source.changed, out, **options))
+
+
+@command
+def repeat(
+    manifest: Annotated[Path, typer.Argument(metavar="MANIFEST", help="A report's manifest.json.")],
+    jobs: int | None,
+    out: ReportFolder,
+    overwrite: Overwrite = False,
+) -> None:
+    """Compute a report again from its manifest."""
+    _announce(nipahsa.repeat_report(manifest, out, overwrite=overwrite, n_jobs=jobs))

@@ -1,0 +1,175 @@
+"""Commands that compare scenarios and control strategies."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import nipahsa
+from nipahsa.cli.app import (
+    RTOL,
+    Constrain,
+    Count,
+    Names,
+    OutputNames,
+    Rtol,
+    Seed,
+    Series,
+    command,
+    option,
+)
+from nipahsa.errors import InputError
+
+if TYPE_CHECKING:
+    from nipahsa.cli.source import Source
+    from nipahsa.cli.terminal import Printer
+
+
+@command
+def ensemble(
+    source: "Source",
+    printer: "Printer",
+    jobs: int | None,
+    outputs: OutputNames = None,
+    conditions: Annotated[
+        Names,
+        option("--condition", metavar="TEST", help="Give the probability of, say, 'deaths > 100'. Repeatable."),
+    ] = None,
+    minimise: Annotated[
+        str | None,
+        option("--minimise", metavar="OUTPUT", help="Give the value of information for minimising this."),
+    ] = None,
+    n: Count = None,
+    seed: Seed = 0,
+    sampler: Annotated[str, typer.Option("--sampler", help="sobol, lhs or random.")] = "sobol",
+    draws: Annotated[
+        Path | None, option("--draws", metavar="FILE", help="A table of draws, such as a posterior sample.")
+    ] = None,
+    constrain: Constrain = False,
+    series: Series = None,
+    rtol: Rtol = RTOL,
+) -> None:
+    """Monte Carlo over the baseline and the scenarios.
+
+    By default all the model's scenarios run. Tables: ensemble, probabilities, averted, best, draws, bands;
+    evidence and narrowing with --constrain; information with --minimise.
+    """
+    from nipahsa.runs.plan import chosen_outputs
+
+    model = source.baseline
+    wanted = list(dict.fromkeys([*chosen_outputs(model, outputs), *([minimise] if minimise else [])]))
+    result = nipahsa.run_ensemble(
+        model,
+        source.scenario_names or None,
+        outputs=wanted,
+        conditions=conditions or (),
+        n=n,
+        seed=seed,
+        sampler=sampler,
+        draws=draws,
+        constrain=constrain,
+        series=series if printer.out or printer.table == "bands" else (),
+        rtol=rtol,
+        n_jobs=jobs,
+        out=printer.claim(model),
+    )
+    tables: dict[str, Any] = {
+        "ensemble": result.to_frame,
+        "probabilities": result.probabilities,
+        "averted": result.averted,
+    }
+    tables |= {"best": result.best, "draws": result.draws, "bands": result.bands.copy}
+    figures: dict[str, Any] = {
+        kind: (result, kind) for kind in ("fans", "outcomes", "averted")[: 2 + (len(result.runs) > 1)]
+    }
+    results: list[Any] = [result]
+    if result.evidence and result.narrowing is not None:
+        tables |= {"evidence": result.evidence.to_frame, "narrowing": result.narrowing.copy}
+    if minimise:
+        results.append(result.value_of_information(minimise))
+        tables["information"], figures["information"] = results[-1].to_frame, (results[-1], None)
+    also = [
+        "probabilities",
+        *(["averted", "best"] if len(result.runs) > 1 else []),
+        "evidence",
+        "narrowing",
+        "information",
+    ]
+    printer.show(tables, *results, also=also, figures=figures)
+
+
+@command
+def control(
+    source: "Source",
+    printer: "Printer",
+    jobs: int | None,
+    strategies: Annotated[
+        Names,
+        option("--strategy", metavar="u1+u2", help="A set of controls, or 'all' for every set. Repeatable."),
+    ] = None,
+    outputs: Annotated[
+        Names, option("--output", metavar="NAME", help="An outcome to count as averted. Repeatable.")
+    ] = None,
+    equations: Annotated[
+        str | None,
+        option(
+            "--equations",
+            metavar="text|latex",
+            help="Print the Hamiltonian, adjoints and control law, and stop.",
+        ),
+    ] = None,
+    n: Annotated[int | None, option("-n", help="Solve again for this many draws of the parameters.")] = None,
+    seed: Seed = 0,
+    willingness_to_pay: Annotated[
+        float | None, option("--willingness-to-pay", help="With -n: the worth of one unit averted.")
+    ] = None,
+) -> None:
+    """Optimal controls, all of them on unless told otherwise.
+
+    Tables: strategies, schedule, elasticities; with -n also uncertainty, draws, bands. With --out, each
+    schedule is saved in optimal.toml, as a scenario for --scenarios.
+    """
+    from nipahsa.cli.terminal import conclude
+    from nipahsa.errors import require_known
+    from nipahsa.model.files import toml_text
+
+    model, chosen = source.changed, "all" if strategies == ["all"] else strategies
+    if equations:
+        require_known(equations, ("text", "latex"), "a form for equations")
+        system = nipahsa.optimality_system(model)
+        print(system.to_latex() if equations == "latex" else "\n".join(system.to_frame()["text"]))
+        conclude(system)
+        return
+    if willingness_to_pay is not None and n is None:
+        raise InputError("--willingness-to-pay applies to draws. Add -n.")
+    printer.claim(model)
+    tables: dict[str, Any] = {}
+    figures: dict[str, Any] = {}
+    results: list[Any] = []
+    if n is not None:
+        draws = nipahsa.control_uncertainty(
+            model, chosen, outputs=outputs, n=n, seed=seed, willingness_to_pay=willingness_to_pay, n_jobs=jobs
+        )
+        tables, results = (
+            {"uncertainty": draws.to_frame, "draws": draws.draws.copy, "bands": draws.bands.copy},
+            [draws],
+        )
+        figures = {"bands": (draws, None)} if draws.nominal.strategies else {}
+    result = results[0].nominal if results else nipahsa.optimal_control(model, chosen, outputs=outputs)
+    tables |= {
+        "strategies": result.to_frame,
+        "schedule": result.schedule,
+        "elasticities": result.elasticities,
+    }
+    figures |= {kind: (result, kind) for kind in ("controls", "states", "plane")}
+    scenarios = {
+        f"optimal_{name.replace('+', '_')}": result.scenario(name) for name in result.strategies if printer.out
+    }
+    printer.show(
+        tables,
+        *results,
+        result,
+        also=["strategies"] if n else [],
+        figures=figures,
+        files={"optimal.toml": toml_text({"scenarios": scenarios})},
+    )
