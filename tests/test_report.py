@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import subprocess
+from pathlib import Path
 
 import openpyxl
 import pandas as pd
@@ -192,3 +193,10 @@ def test_the_page_fits_a_phone_and_a_desktop_in_chromium(full, tmp_path, width):
         and min(seen["images"]) >= 300
         and seen["fraction"] > 25
     )
+
+
+@pytest.mark.filterwarnings("ignore:The report was made with")
+def test_a_manifest_and_model_file_in_format_1_still_open(tmp_path):
+    """The stored manifest must never be regenerated."""
+    result = nipahsa.repeat_report(Path(__file__).parent / "stored" / "format1", tmp_path, n_jobs=1)
+    assert not result.failures and result.tables["r0"]["value"][0] == pytest.approx(0.75 / 0.017)

@@ -11,7 +11,7 @@ from nipahsa.engine.codegen import Kernels
 from nipahsa.engine.driver import Row
 from nipahsa.engine.methods import Method, Step
 from nipahsa.engine.program import Routine, Workspace
-from nipahsa.engine.switches import SEGMENT_TIME, within_segment
+from nipahsa.engine.switches import BRANCHES, SEGMENT_TIME, within_segment
 from nipahsa.engine.system import Status, System
 from nipahsa.model.calculus import tangent
 from nipahsa.model.graph import (
@@ -23,6 +23,7 @@ from nipahsa.model.graph import (
     apply,
     names_in,
     number,
+    ordered,
     substitute,
     symbol,
     total,
@@ -156,13 +157,14 @@ class Stepper:
     def _error_weights(self, step: Step) -> list[Expr]:
         """One over the error allowed in each state."""
         allowed = []
+        switches = self._system.events or any(node.op in BRANCHES for node in ordered(self._rates))
         for old, new, slope, floor in zip(self._system.states, step.state, step.slope, self._floor, strict=True):
-            # No step can beat what a state moves within the rounding of time. That matters just as it is switched
-            # on from zero. Later the allowance is capped, or it would let a run through a pole.
-            blur = where(
-                apply("eq", old, 0), abs(slope) * (1e-13 * HORIZON), _least(abs(slope) * (2e-16 * TIME), floor)
-            )
-            allowed.append(RTOL * (_most(abs(old), abs(new)) + floor) + blur)
+            allowed.append(RTOL * (_most(abs(old), abs(new)) + floor))
+            if switches:
+                # No step can beat what a state moves within the rounding of time. That matters just as it is
+                # switched on from zero. Later the allowance is capped, or it would let a run through a pole.
+                later = _least(abs(slope) * (2e-16 * TIME), floor)
+                allowed[-1] += where(apply("eq", old, 0), abs(slope) * (1e-13 * HORIZON), later)
         for state, companion in self._system.companions:
             allowed[state] += allowed[companion]
         return [1 / error for error in allowed]
