@@ -4,9 +4,8 @@ import base64
 import multiprocessing
 import re
 import signal
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor, Future
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 from xml.etree import ElementTree
@@ -32,19 +31,27 @@ class _AtOnce(Executor):
         return done
 
 
-@contextmanager
-def renderer(n_jobs: int | None) -> Iterator[Executor]:
+class _OwnProcess(Executor):
+    def __init__(self) -> None:
+        # Ctrl-C is for the parent to answer.
+        self._pool = loky.ProcessPoolExecutor(1, initializer=signal.signal, initargs=(signal.SIGINT, signal.SIG_IGN))
+        self._futures: list[Future] = []
+        self.submit(style.plain, "")  # has it import the libraries while the first analysis runs
+
+    def submit(self, function: Any, /, *args: Any, **kwargs: Any) -> Future:
+        self._futures.append(self._pool.submit(function, *args, **kwargs))
+        return self._futures[-1]
+
+    def __exit__(self, *_: Any) -> None:
+        for future in self._futures:
+            future.cancel()
+        self._pool.shutdown()
+
+
+def renderer(n_jobs: int | None) -> Executor:
     """Drawing takes as long as the analyses and holds the GIL, so with a core to spare it gets a process."""
-    if n_jobs == 1 or joblib.cpu_count() == 1 or multiprocessing.current_process().daemon:
-        yield _AtOnce()
-        return
-    # Ctrl-C is for this process to answer.
-    executor = loky.ProcessPoolExecutor(1, initializer=signal.signal, initargs=(signal.SIGINT, signal.SIG_IGN))
-    try:
-        executor.submit(style.plain, "")  # has it import the libraries while the first analysis runs
-        yield executor
-    finally:
-        executor.shutdown(kill_workers=True)
+    alone = n_jobs == 1 or joblib.cpu_count() == 1 or multiprocessing.current_process().daemon
+    return _AtOnce() if alone else _OwnProcess()
 
 
 @dataclass
