@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
-from scipy import integrate, optimize
+from scipy import integrate, optimize, stats
 from small_models import nominal, ode, said, sir
 
 import nipahsa
@@ -219,3 +219,9 @@ def test_corners_in_outputs_are_located():
     outputs = ["peak_time(min(y, k))", "integral(max(y - k, 0))"]
     found = nipahsa.evaluate(ode({"y": "y"}, {"y": 1}, horizon=8), {"k": caps}, outputs=outputs).values
     assert found == approx(np.c_[np.log(caps), np.exp(8) - caps * (9 - np.log(caps))], rel=1e-5)
+
+
+def test_a_long_chain_of_states():
+    chain = {f"y{i}": f"k*(y{i - 1} - y{i})" if i else "-k*y0" for i in range(400)}
+    model = ode(chain, dict.fromkeys(chain, 0) | {"y0": 1}, horizon=400)
+    assert nominal(model, "final(y399)").iloc[0] == approx(stats.poisson.pmf(399, 400), rel=1e-5)

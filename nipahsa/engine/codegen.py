@@ -20,6 +20,7 @@ _TESTS = {"lt": "olt", "le": "ole", "eq": "oeq"}
 _INTRINSICS = {name: name for name in ("log", "sqrt", "tanh", "pow")}
 _INTRINSICS |= {"abs": "fabs", "min": "minimum", "max": "maximum"}
 _FULL_OPTIMISATION_LINES = 30_000
+_LARGE_WORKSPACE = 3_000
 
 
 class Kernels:
@@ -122,6 +123,10 @@ class _Function:
         for node in ordered([root], self.known.__contains__):
             if node not in self.known:
                 self.known[node] = self.compute(node)
+                if len(self.rows) > _LARGE_WORKSPACE and len(self.known) % 100 == 0:
+                    # Instruction selection is quadratic in the length of a block.
+                    self.block = f"block{len(self.lines)}"
+                    self.lines += [f"br label %{self.block}", f"{self.block}:"]
         return self.known[root]
 
     def power_of_two(self, whole: str) -> str:

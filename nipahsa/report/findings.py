@@ -67,9 +67,10 @@ def fixable(ranking: Ranking) -> list[str]:
         return ["No parameter is negligible for every output, so none can safely be fixed."]
     if ranking.method != "sobol":
         return [f"{listing(idle.index[idle])}: no clear monotone effect on any output."]
+    together = rows[rows["parameter"].isin(idle.index[idle])].groupby("output")["estimate"].sum().max()
     return [
-        f"{listing(idle.index[idle])} can be fixed for these outputs without controls: under 1% of the variance of "
-        "each."
+        f"{listing(idle.index[idle])} can be fixed for these outputs without controls: each has under 1% of any "
+        f"output's variance, and together they have at most {together:.1%}."
     ]
 
 
