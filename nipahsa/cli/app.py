@@ -151,7 +151,7 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     ]
 
     def run(**arguments: Any) -> None:
-        gc.set_threshold(50_000)  # the default spends a tenth of a report's time on live objects
+        gc.set_threshold(50_000)  # imports and figures make many objects that stay alive, so collect less often
         from nipahsa.cli import terminal
         from nipahsa.cli.source import Source
 

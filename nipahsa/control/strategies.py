@@ -193,8 +193,7 @@ def optimal_control(model: Model, strategies: Strategies = None, *, outputs: Out
         )
     result.notes.append(
         "A converged schedule meets Pontryagin's necessary conditions to the residual shown. As with any local method, "
-        "a "
-        "better one may exist."
+        "a better one may exist."
     )
     if equations.effort_pays or any(one.effort < 0 for one in solved.values()):
         result.warnings.append(

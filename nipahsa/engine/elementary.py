@@ -1,6 +1,6 @@
 """sin, cos and exp as plain arithmetic, accurate to a few units in the last place.
 
-LLVM would call the C library once for each lane, which tripled the cost of a seasonally forced model.
+LLVM would call the C library once for each lane, which would be most of the cost of a seasonally forced model.
 """
 
 import math

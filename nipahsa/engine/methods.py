@@ -37,7 +37,7 @@ def advance(start: Vector, h: Expr, slope: Vector) -> list[Expr]:
 
 # Tsitouras (2011), Comput. Math. Appl. 62, 770-775: each stage's time and weights. At equal error this
 # pair took a fifth less time than Dormand and Prince's. Their eighth-order one was faster still at tight
-# tolerances, but takes twice as long to compile and pays double for every stop at a peak or a sampling time.
+# tolerances, but has twice the stages to compile, and to pay for at every stop at a peak or a sampling time.
 _TSITOURAS_STAGES = (
     (0.161, (0.161,)),
     (0.327, (-0.008480655492356989, 0.335480655492357)),

@@ -150,8 +150,8 @@ class Model(Inputs):
             self.scenarios[name] = self._checked(given, f"scenarios.{name}")
 
     def _checked(self, given: object, place: str) -> dict[str, Any]:
-        for name in set(fields.table(given, place)).intersection(self.states):
-            raise InputError(f'{place} sets the state "{name}". Make its initial value a parameter, and set that.')
+        if states := [name for name in fields.table(given, place) if name in self.states]:
+            raise InputError(f'{place} sets the state "{states[0]}". Make its initial value a parameter, and set that.')
         settings = settings_of(given, place, self.values)
         for name, value in settings.items():
             if isinstance(value, Mapping):

@@ -44,3 +44,8 @@ def latex_name(name: str) -> str:
     if name.startswith("R0_"):
         return f"R_0({latex_name(name[3:])})"
     return latex_symbol(name) or r"\text{" + name.replace("_", r"\_") + "}"
+
+
+def latex_number(text: str) -> str:
+    """A formatted number with any exponent as a power of ten."""
+    return re.sub(r"e\+?(-?)0*(\d+)", r"\\times 10^{\1\2}", text)

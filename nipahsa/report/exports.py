@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from nipahsa.model.symbols import GREEK
+from nipahsa.model.symbols import GREEK, latex_number
 
 _FORMULA_START = re.compile(r"'*[-=+@\t\r]")
 _CONTROL_CHARACTERS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
@@ -114,7 +114,7 @@ def to_latex(table: pd.DataFrame) -> str:
     def cell(value: Any, number: bool) -> str:
         if not number or not short(value):
             return latex_text(short(value))
-        text = re.sub(r"e\+?(-?)0*(\d+)", r"\\times 10^{\1\2}", short(value)).replace(",", "{,}")
+        text = latex_number(short(value)).replace(",", "{,}")
         return f"${text}$".replace("inf", r"\infty")
 
     head = " & ".join(latex_text(short(name)) for name in table.columns)

@@ -53,7 +53,8 @@ def drivers(model: Model, ranking: Ranking, outputs: list[str]) -> list[str]:
 
 
 def unranked(ranking: Ranking) -> list[str]:
-    blank = ranking.main_rows()["estimate"].isna().groupby(ranking.main_rows()["output"], sort=False).all()
+    rows = ranking.main_rows()
+    blank = rows["estimate"].isna().groupby(rows["output"], sort=False).all()
     cause = "constant across the draws, or lacking values" if ranking.failures else "the same in every draw"
     return [f"No parameter can be ranked for {listing(blank.index[blank], 6)}: {cause}."] if blank.any() else []
 

@@ -1,11 +1,9 @@
 """A formula as LaTeX, with its terms in the order in which its author wrote them."""
 
-import re
-
 from nipahsa import limits
 from nipahsa.model.graph import Expr, ordered, written_size
 from nipahsa.model.scope import written
-from nipahsa.model.symbols import latex_name
+from nipahsa.model.symbols import latex_name, latex_number
 
 _OR, _AND, _TEST, _SUM, _PRODUCT, _POWER, _ATOM = range(7)
 # For each operation: its template, how tightly it binds, and how tightly each argument must.
@@ -41,7 +39,7 @@ def _node(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
     if node.name:
         return latex_name(node.name), _ATOM
     if not args:
-        text = re.sub(r"e\+?(-?)0*(\d+)", r"\\times 10^{\1\2}", f"{node.value:.10g}")
+        text = latex_number(f"{node.value:.10g}")
         return text, _SUM if node.value < 0 else _PRODUCT if "times" in text else _ATOM
     if node.op not in _FORMS:
         return rf"\text{{{node.op}}}\left({', '.join(text for text, _ in args)}\right)", _ATOM

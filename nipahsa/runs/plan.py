@@ -82,6 +82,7 @@ class Plan:
         self.reductions = {node: symbol(f"@{node.op}{k}") for k, node in enumerate(found)}
         self.formulas = substitute(formulas, self.reductions)
         self._evaluate = Evaluator(self.formulas)
+        self._compared = [names_in(n for n in ordered([formula]) if n.op in COMPARISONS) for formula in self.formulas]
         self.theory = next_generation(model) if any(n.startswith("@R0") for n in names_in(formulas)) else None
         self._endemic = [node for node in found if node.op == "endemic"]
         if self._endemic:
@@ -157,9 +158,8 @@ class Plan:
             undefined = {f"R0 is undefined: {reason}": runs for reason, runs in numbers.undefined.items()}
         if self._endemic:
             state = self._steady.endemic(inputs, count)
-            missing = undefined["no stable endemic equilibrium was found, or more than one"] = np.isnan(state).any(
-                axis=0
-            )
+            missing = np.isnan(state).any(axis=0)
+            undefined["no stable endemic equilibrium was found, or more than one"] = missing
             levels = Evaluator(node.args[0] for node in self._endemic)(self._steady.point(inputs, state))
             values |= {
                 self.reductions[n].name: np.where(missing, np.nan, x)
@@ -170,9 +170,9 @@ class Plan:
     def combine(self, values: Mapping[str, Any], count: int) -> Array:
         """The outputs, by output and run. One that rests on an undefined value is undefined, even in a test."""
         outputs = self._evaluate.matrix(values, count)
-        for row, formula in zip(outputs, self.formulas, strict=True):
+        for row, compared in zip(outputs, self._compared, strict=True):
             row[~np.isfinite(row.real)] = np.nan
-            for name in names_in(node for node in ordered([formula]) if node.op in COMPARISONS):
+            for name in compared:
                 row[np.broadcast_to(np.isnan(values[name]), count)] = np.nan
         return outputs
 

@@ -41,7 +41,7 @@ _RC: Any = {
     "svg.hashsalt": "nipahsa",
     "pdf.fonttype": 42,
 }
-# Each parser has its own cache, and parsing the same symbols for every figure takes a third of the time.
+# Each parser has its own cache, so a shared one parses each symbol once and not for every figure.
 _MATH_PARSER = MathTextParser("path")
 _on_screen = ContextVar("on_screen", default=False)
 
