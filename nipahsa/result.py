@@ -30,7 +30,7 @@ class Result:
         Rankings, ensembles and optimal controls have several kinds, which docs/python.md lists.
         """
         # Late, so that computing never pays for importing the plotting libraries.
-        from nipahsa.report.figures import draw
+        from nipahsa.figures import draw
 
         return draw(self, *names, kind=kind, on_screen=True)
 

@@ -165,7 +165,15 @@ def test_every_public_name_resolves_and_is_documented():
 
 
 def test_imports_run_one_way():
-    layers = [{"model"}, {"theory", "engine"}, {"runs"}, {"sensitivity", "ensemble", "control"}, {"report"}, {"cli"}]
+    layers = [
+        {"formulas", "readers", "model"},
+        {"theory", "engine"},
+        {"runs"},
+        {"sensitivity", "ensemble", "control"},
+        {"figures"},
+        {"report"},
+        {"cli"},
+    ]
     level = {name: k for k, names in enumerate(layers) for name in names}
     root = Path(nipahsa.__file__).parent
     for file in root.glob("*/**/*.py"):
@@ -173,4 +181,6 @@ def test_imports_run_one_way():
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("nipahsa."):
                 other = node.module.split(".")[1]
-                assert other == own or level.get(other, -1) < level[own], f"{file} imports {other}"
+                assert other == own or level[own] == level.get(other) == 0 or level.get(other, -1) < level[own], (
+                    f"{file} imports {other}"
+                )

@@ -6,8 +6,8 @@ from small_models import index, nominal, ode, said, sir
 import nipahsa
 from nipahsa.control import optimiser, strategies
 from nipahsa.control.problem import equations_of
-from nipahsa.model.graph import Evaluator
-from nipahsa.model.parser import parse
+from nipahsa.formulas.graph import Evaluator
+from nipahsa.formulas.parser import parse
 
 
 def linear_quadratic(**rest):

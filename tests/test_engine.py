@@ -11,7 +11,7 @@ from small_models import nominal, ode, said, sir
 import nipahsa
 from nipahsa.engine import elimination, methods, program, solve
 from nipahsa.engine.codegen import Kernels
-from nipahsa.model.graph import TIME, Evaluator, apply, symbol
+from nipahsa.formulas.graph import TIME, Evaluator, apply, symbol
 
 
 def reference(model, values, extra=(), **options):

@@ -19,12 +19,12 @@ import nipahsa
 from nipahsa.engine.codegen import Kernels
 from nipahsa.engine.intervals import enclose
 from nipahsa.engine.program import Routine, Workspace
-from nipahsa.model.calculus import gradient, jacobian, tangent
+from nipahsa.formulas.calculus import gradient, jacobian, tangent
+from nipahsa.formulas.graph import ONE, ZERO, Evaluator, ordered, symbol
+from nipahsa.formulas.parser import parse
+from nipahsa.formulas.symbolic import sympy_symbol, to_sympy
 from nipahsa.model.files import built_in_text
-from nipahsa.model.graph import ONE, ZERO, Evaluator, ordered, symbol
-from nipahsa.model.parameter_table import parameter_rows
-from nipahsa.model.parser import parse
-from nipahsa.model.symbolic import sympy_symbol, to_sympy
+from nipahsa.readers.parameter_table import parameter_rows
 from nipahsa.report import exports
 
 pytestmark = pytest.mark.filterwarnings("ignore::nipahsa.NipahsaWarning")
@@ -196,7 +196,7 @@ ORIGINALS = {
 @settings(max_examples=300)
 @given(changes=edits)
 def test_mangled_input_gives_one_of_our_errors_and_no_other(tmp_path_factory, kind, changes):
-    from nipahsa.model.tables import numeric_table
+    from nipahsa.readers.tables import numeric_table
 
     path = tmp_path_factory.getbasetemp() / "mangled"
     path.write_bytes(mangled(ORIGINALS[kind], changes))

@@ -8,7 +8,7 @@ from small_models import sir
 
 import nipahsa
 from nipahsa import InputError, NipahsaWarning
-from nipahsa.model.tables import numeric_table
+from nipahsa.readers.tables import numeric_table
 
 CLEAN = "name,value,low,high,source\nbeta,0.75,0.5,1.25,Müller 2020\ngamma,0.125,0.05,0.25,assumed\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")

@@ -60,7 +60,7 @@ def new(
     if kind in (".csv", ".tsv", ".xlsx"):
         import pandas as pd
 
-        from nipahsa.model.parameter_table import COLUMNS, parameter_rows
+        from nipahsa.readers.parameter_table import COLUMNS, parameter_rows
         from nipahsa.report import exports
 
         table = pd.DataFrame(parameter_rows(loaded.spec), columns=COLUMNS)

@@ -75,7 +75,7 @@ def varied(text: str) -> tuple[str, np.ndarray | None]:
     import numpy as np
 
     from nipahsa import limits
-    from nipahsa.model import fields
+    from nipahsa.readers import fields
 
     name, _, span = (part.strip() for part in text.partition("="))
     if not span:

@@ -137,7 +137,7 @@ class Printer:
                     print_table(table)
         sys.stdout.flush()
         if self._folder:
-            from nipahsa.report.figures import draw, style
+            from nipahsa.figures import draw, style
 
             saved = {f"{key}.csv": exports.to_csv(table()).encode() for key, table in tables.items()}
             saved |= {

@@ -8,7 +8,7 @@ from scipy import optimize
 
 from nipahsa.control.problem import Equations, Schedule
 from nipahsa.control.sweep import Pass
-from nipahsa.model.graph import Array
+from nipahsa.formulas.graph import Array
 
 FIRST_INTERVALS, MOST_INTERVALS = 100, 25600
 RESIDUAL, GRID_ERROR = 1e-5, 5e-5  # what "converged" requires

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import pandas as pd
 
 from nipahsa.control.problem import require_objective
-from nipahsa.model.calculus import jacobian, tangent
-from nipahsa.model.graph import ONE, ZERO, Expr, apply, names_in, substitute, symbol, total, where
+from nipahsa.formulas.calculus import jacobian, tangent
+from nipahsa.formulas.graph import ONE, ZERO, Expr, apply, names_in, substitute, symbol, total, where
+from nipahsa.formulas.symbolic import Formula, printed
+from nipahsa.formulas.symbols import latex_name
 from nipahsa.model.model import Model, takes_a_model
-from nipahsa.model.symbolic import Formula, printed
-from nipahsa.model.symbols import latex_name
 from nipahsa.result import Result
 
 

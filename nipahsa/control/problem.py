@@ -9,8 +9,8 @@ import numpy as np
 from nipahsa.control.sweep import Pass, sweeper
 from nipahsa.engine.switches import Switches, timed
 from nipahsa.errors import InputError
-from nipahsa.model.calculus import jacobian, tangent
-from nipahsa.model.graph import (
+from nipahsa.formulas.calculus import jacobian, tangent
+from nipahsa.formulas.graph import (
     COMPARISONS,
     ONE,
     ZERO,

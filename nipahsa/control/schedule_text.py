@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nipahsa.model.graph import Array
+from nipahsa.formulas.graph import Array
 
 _TOLERANCE = 2e-4
 

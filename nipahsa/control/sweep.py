@@ -16,8 +16,8 @@ from nipahsa.engine.jit import run_kernel
 from nipahsa.engine.methods import advance, combine
 from nipahsa.engine.program import Routine, Workspace
 from nipahsa.engine.switches import SEGMENT_TIME, within_segment
-from nipahsa.model.calculus import gradient
-from nipahsa.model.graph import TIME, Array, Expr, names_in, substitute, symbol, total
+from nipahsa.formulas.calculus import gradient
+from nipahsa.formulas.graph import TIME, Array, Expr, names_in, substitute, symbol, total
 
 _SIGNATURE = "void(int64[::1], float64[::1], float64[::1], int64, float64[:, ::1], float64[:, ::1], float64[:, ::1])"
 _CLOCK_ROWS = 3  # time, step and segment

@@ -11,7 +11,7 @@ from nipahsa.control.optimiser import Optimiser, Optimum
 from nipahsa.control.problem import equations_of
 from nipahsa.control.strategies import NONE, OptimalControl, Strategies, measured, optimal_control
 from nipahsa.errors import InputError
-from nipahsa.model.graph import Array
+from nipahsa.formulas.graph import Array
 from nipahsa.model.model import Model, takes_a_model
 from nipahsa.result import Result
 from nipahsa.runs.batches import in_parallel

@@ -13,7 +13,7 @@ import numpy as np
 
 from nipahsa.engine.elementary import EXPANSIONS, POWER_OF_TWO, ROUNDER
 from nipahsa.engine.program import Routine
-from nipahsa.model.graph import LOGICAL, Array, Expr, ordered
+from nipahsa.formulas.graph import LOGICAL, Array, Expr, ordered
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _TESTS = {"lt": "olt", "le": "ole", "eq": "oeq"}

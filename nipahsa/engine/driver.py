@@ -5,7 +5,7 @@ from enum import IntEnum
 import numpy as np
 
 from nipahsa.engine.jit import run_kernel
-from nipahsa.model.graph import Array
+from nipahsa.formulas.graph import Array
 
 LANES = 16
 

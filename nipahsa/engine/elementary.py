@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Sequence
 from functools import reduce
 
-from nipahsa.model.graph import Expr, apply, number, where
+from nipahsa.formulas.graph import Expr, apply, number, where
 
 POWER_OF_TWO = "power_of_two"  # of a whole number from -1022 to 1023
 ROUNDER = 1.5 * 2**52  # adding this to a double leaves its nearest whole number in the lowest bits

@@ -10,8 +10,8 @@ import numpy as np
 
 from nipahsa import limits
 from nipahsa.engine.program import INLINE_OPERATIONS, Routine
-from nipahsa.model.calculus import Entries
-from nipahsa.model.graph import ONE, ZERO, Expr, where
+from nipahsa.formulas.calculus import Entries
+from nipahsa.formulas.graph import ONE, ZERO, Expr, where
 
 Update = tuple[int, int, int, int]
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nipahsa.model.graph import OPERATIONS, Expr, ordered
+from nipahsa.formulas.graph import OPERATIONS, Expr, ordered
 
 Bounds = tuple[Any, Any]
 _INCREASING = frozenset({"add", "exp", "log", "sqrt", "tanh", "min", "max", "and", "or"})

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from nipahsa.engine.elimination import Factorisation
 from nipahsa.engine.program import Routine
 from nipahsa.engine.switches import within_segment
-from nipahsa.model.calculus import jacobian, tangent
-from nipahsa.model.graph import ONE, TIME, ZERO, Expr, total
+from nipahsa.formulas.calculus import jacobian, tangent
+from nipahsa.formulas.graph import ONE, TIME, ZERO, Expr, total
 
 Vector = Sequence[Expr]
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from nipahsa.model.graph import Array, Expr, ordered, substitute, symbol
+from nipahsa.formulas.graph import Array, Expr, ordered, substitute, symbol
 
 # Up to this many operations, code is repeated in place so that values stay in registers. Past it the
 # compile time would show, so the code stands once and is called.

@@ -14,7 +14,7 @@ from nipahsa.engine.methods import Method, rodas, tsitouras
 from nipahsa.engine.stepper import Stepper
 from nipahsa.engine.switches import Switches
 from nipahsa.engine.system import Status, System
-from nipahsa.model.graph import TIME, Array, Evaluator, Expr, dependents, ordered, substitute, symbol
+from nipahsa.formulas.graph import TIME, Array, Evaluator, Expr, dependents, ordered, substitute, symbol
 from nipahsa.model.sections import Event
 
 RTOL = 1e-7

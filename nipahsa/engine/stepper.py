@@ -13,8 +13,8 @@ from nipahsa.engine.methods import Method, Step
 from nipahsa.engine.program import Routine, Workspace
 from nipahsa.engine.switches import BRANCHES, SEGMENT_TIME, within_segment
 from nipahsa.engine.system import Status, System
-from nipahsa.model.calculus import tangent
-from nipahsa.model.graph import (
+from nipahsa.formulas.calculus import tangent
+from nipahsa.formulas.graph import (
     ONE,
     TIME,
     ZERO,

@@ -11,8 +11,8 @@ import numpy as np
 
 from nipahsa import limits
 from nipahsa.engine.intervals import enclose
-from nipahsa.model.calculus import tangent
-from nipahsa.model.graph import (
+from nipahsa.formulas.calculus import tangent
+from nipahsa.formulas.graph import (
     COMPARISONS,
     ONE,
     TIME,

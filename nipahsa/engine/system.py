@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from nipahsa import limits
-from nipahsa.model.graph import Expr
+from nipahsa.formulas.graph import Expr
 from nipahsa.model.sections import Event
 
 

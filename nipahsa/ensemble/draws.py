@@ -8,7 +8,7 @@ import pandas as pd
 
 from nipahsa import limits
 from nipahsa.errors import InputError, listing, require_known
-from nipahsa.model.graph import Array
+from nipahsa.formulas.graph import Array
 from nipahsa.model.model import Model
 from nipahsa.runs.design import Design, Samples, as_table
 from nipahsa.runs.sampling import correlated, uncertain_parameters, unit_cube

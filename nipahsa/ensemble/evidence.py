@@ -8,7 +8,7 @@ import pandas as pd
 from nipahsa.engine.solve import RTOL
 from nipahsa.ensemble.draws import Draws, make_draws
 from nipahsa.errors import ComputationError, InputError, listing
-from nipahsa.model.graph import Array
+from nipahsa.formulas.graph import Array
 from nipahsa.model.model import Model, takes_a_model
 from nipahsa.result import Result
 from nipahsa.runs.evaluation import run_plan

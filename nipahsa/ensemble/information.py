@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import interpolate, stats
 
 from nipahsa.errors import InputError
-from nipahsa.model.graph import Array
+from nipahsa.formulas.graph import Array
 from nipahsa.result import Result
 
 ALL = "all (EVPI)"

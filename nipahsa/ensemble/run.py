@@ -12,7 +12,7 @@ from nipahsa.ensemble.draws import make_draws
 from nipahsa.ensemble.evidence import compare, constrained
 from nipahsa.ensemble.result import BASELINE, Ensemble
 from nipahsa.errors import InputError, by_subject, listing
-from nipahsa.model.graph import LOGICAL
+from nipahsa.formulas.graph import LOGICAL
 from nipahsa.model.model import Model, takes_a_model
 from nipahsa.runs.design import Design, Samples
 from nipahsa.runs.evaluation import Folder, run_plan, store_in

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from nipahsa.errors import InputError
-from nipahsa.model import fields
-from nipahsa.model.graph import Array
+from nipahsa.formulas.graph import Array
+from nipahsa.readers import fields
 
 UNLIMITED = (-math.inf, math.inf)
 # The arguments of each kind, in the order that `Distribution.arguments` holds them.

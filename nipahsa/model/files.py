@@ -11,10 +11,10 @@ from typing import Any
 
 from nipahsa import limits
 from nipahsa.errors import InputError, listing, suggest
-from nipahsa.model import fields
 from nipahsa.model.model import Model
 from nipahsa.model.scenarios import Spec
-from nipahsa.model.text import decode, read_bytes
+from nipahsa.readers import fields
+from nipahsa.readers.text import decode, read_bytes
 
 _CATALOG = resources.files("nipahsa") / "catalog"
 _TOML_HINTS = {
@@ -56,7 +56,7 @@ def load(source: str | os.PathLike | Mapping[str, Any], *, infected: Sequence[st
         if text.lstrip().startswith("<"):
             if importlib.util.find_spec("libsbml") is None:
                 raise InputError(f"{origin} is SBML, which needs the sbml extra. Run: pip install python-libsbml")
-            from nipahsa.model.sbml import read_sbml
+            from nipahsa.readers.sbml import read_sbml
 
             return read_sbml(text, origin, [infected] if isinstance(infected, str) else infected)
         spec = parse_toml(text, origin)

@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from nipahsa.errors import InputError
-from nipahsa.model import fields
 from nipahsa.model.model import Inputs
 from nipahsa.model.parameters import read_correlations, read_parameters
+from nipahsa.readers import fields
 
 
 class FunctionModel(Inputs):
@@ -32,7 +32,7 @@ class FunctionModel(Inputs):
         if function is not None and not callable(function):
             raise InputError(f"function must be callable, not {function!r}.")
         if not isinstance(parameters, Mapping):
-            from nipahsa.model.parameter_table import read_parameter_table
+            from nipahsa.readers.parameter_table import read_parameter_table
 
             parameters = read_parameter_table(parameters)
         self.function, self.vectorized = function, vectorized

@@ -11,9 +11,9 @@ from typing import Any, ParamSpec, TypeVar
 
 from nipahsa import limits
 from nipahsa.errors import InputError, listing, require_known, warn
-from nipahsa.model import fields, sections
+from nipahsa.formulas.graph import Expr, names_in, ordered, substitute, symbol
+from nipahsa.model import sections
 from nipahsa.model.distributions import Distribution
-from nipahsa.model.graph import Expr, names_in, ordered, substitute, symbol
 from nipahsa.model.parameters import (
     Correlations,
     Parameter,
@@ -24,6 +24,7 @@ from nipahsa.model.parameters import (
 )
 from nipahsa.model.scenarios import Spec, applied, settings_of
 from nipahsa.model.scope import Scope, written
+from nipahsa.readers import fields
 
 _TEXTS = ("name", "description", "citation", "time_unit")
 _SECTIONS = (
@@ -212,7 +213,7 @@ class Model(Inputs):
         scenarios, from a file or a mapping, and `scenario` then applies those named, in order.
         """
         from nipahsa.model.files import read_scenarios
-        from nipahsa.model.parameter_table import apply_parameter_table
+        from nipahsa.readers.parameter_table import apply_parameter_table
 
         spec: Spec = self.spec | {k: v for k, v in {"horizon": horizon, "spread": spread}.items() if v is not None}
         if isinstance(params, Mapping):

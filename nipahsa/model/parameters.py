@@ -8,8 +8,8 @@ import numpy as np
 
 from nipahsa import limits as size_limits
 from nipahsa.errors import InputError, suggest
-from nipahsa.model import fields
 from nipahsa.model.distributions import KINDS, UNLIMITED, Distribution, read_distribution
+from nipahsa.readers import fields
 
 TEXT_KEYS = ("description", "unit", "group", "source", "range_source")
 Correlations = dict[tuple[str, str], float]

@@ -4,11 +4,11 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from nipahsa.errors import InputError, suggest
-from nipahsa.model import fields
+from nipahsa.formulas.graph import names_in
 from nipahsa.model.distributions import KINDS
-from nipahsa.model.graph import names_in
 from nipahsa.model.parameters import changed_entry
 from nipahsa.model.scope import written
+from nipahsa.readers import fields
 
 Spec = dict[str, Any]
 

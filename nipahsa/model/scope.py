@@ -5,9 +5,9 @@ import math
 from collections.abc import Collection, Iterable, Mapping
 
 from nipahsa.errors import InputError, suggest, warn
-from nipahsa.model import fields
-from nipahsa.model.graph import REDUCTIONS, TIME, Expr, apply, names_in, number, ordered, substitute, symbol
-from nipahsa.model.parser import constant, parse
+from nipahsa.formulas.graph import REDUCTIONS, TIME, Expr, apply, names_in, number, ordered, substitute, symbol
+from nipahsa.formulas.parser import constant, parse
+from nipahsa.readers import fields
 
 R0_PREFIX = "@"  # keeps the computed R0 apart from a parameter that a user has called R0
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from nipahsa import limits
 from nipahsa.errors import InputError, suggest
-from nipahsa.model import fields
-from nipahsa.model.graph import REDUCTIONS, Expr, ordered, symbol
+from nipahsa.formulas.graph import REDUCTIONS, Expr, ordered, symbol
 from nipahsa.model.scope import R0_PREFIX, Scope, in_dependency_order, written
+from nipahsa.readers import fields
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from nipahsa.model.symbols import GREEK, latex_number
+from nipahsa.formulas.symbols import GREEK, latex_number
 
 _FORMULA_START = re.compile(r"'*[-=+@\t\r]")
 _CONTROL_CHARACTERS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")

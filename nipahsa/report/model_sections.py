@@ -7,7 +7,7 @@ from nipahsa.control.pontryagin import optimality_system
 from nipahsa.control.strategies import optimal_control
 from nipahsa.ensemble.evidence import check_evidence
 from nipahsa.errors import listing
-from nipahsa.model.symbols import latex_name
+from nipahsa.formulas.symbols import latex_name
 from nipahsa.report import findings, model_tables
 from nipahsa.report.findings import number
 from nipahsa.report.page import Section

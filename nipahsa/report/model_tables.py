@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from nipahsa.model.graph import Evaluator
+from nipahsa.formulas.graph import Evaluator
 from nipahsa.model.model import Model
 
 

@@ -17,8 +17,8 @@ from joblib.externals import loky
 from latex2mathml.converter import convert_to_element
 from markupsafe import Markup
 
+from nipahsa.figures import draw, style
 from nipahsa.report import exports
-from nipahsa.report.figures import draw, style
 from nipahsa.result import Result
 
 _MOST_ROWS = 1000

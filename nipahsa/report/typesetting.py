@@ -1,9 +1,9 @@
 """A formula as LaTeX, with its terms in the order in which its author wrote them."""
 
 from nipahsa import limits
-from nipahsa.model.graph import Expr, ordered, written_size
+from nipahsa.formulas.graph import Expr, ordered, written_size
+from nipahsa.formulas.symbols import latex_name, latex_number
 from nipahsa.model.scope import written
-from nipahsa.model.symbols import latex_name, latex_number
 
 _OR, _AND, _TEST, _SUM, _PRODUCT, _POWER, _ATOM = range(7)
 # For each operation: its template, how tightly it binds, and how tightly each argument must.

@@ -12,8 +12,8 @@ import pandas as pd
 
 from nipahsa import limits
 from nipahsa.errors import InputError
-from nipahsa.model.graph import Array
-from nipahsa.model.tables import numeric_table
+from nipahsa.formulas.graph import Array
+from nipahsa.readers.tables import numeric_table
 from nipahsa.runs.folder import FORMAT, read_record, write_new
 
 Samples: TypeAlias = pd.DataFrame | Mapping[str, Any] | str | os.PathLike

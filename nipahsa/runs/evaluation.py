@@ -18,8 +18,8 @@ from nipahsa import limits
 from nipahsa.engine.solve import RTOL
 from nipahsa.engine.system import STATUS_TEXT, Status
 from nipahsa.errors import InputError, listing, require_known
+from nipahsa.formulas.graph import Array
 from nipahsa.model.function import FunctionModel
-from nipahsa.model.graph import Array
 from nipahsa.model.model import Model, takes_a_model
 from nipahsa.result import Result
 from nipahsa.runs.batches import over_chunks

@@ -10,7 +10,7 @@ from typing import Any
 
 from nipahsa import limits
 from nipahsa.errors import ComputationError, InputError
-from nipahsa.model.text import decode, read_bytes
+from nipahsa.readers.text import decode, read_bytes
 
 FORMAT = 1
 PARTIAL = ".nipahsa-partial-"

@@ -8,8 +8,8 @@ import numpy as np
 
 from nipahsa.engine.system import Status
 from nipahsa.errors import ComputationError, InputError, require_known
+from nipahsa.formulas.graph import Array
 from nipahsa.model.function import FunctionModel
-from nipahsa.model.graph import Array
 from nipahsa.runs.plan import Chunk, Outputs
 
 _PROBES = 20

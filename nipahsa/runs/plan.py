@@ -12,7 +12,7 @@ from nipahsa.engine.solve import RTOL, Solution, solve
 from nipahsa.engine.switches import gap
 from nipahsa.engine.system import STATUS_TEXT, Status, System
 from nipahsa.errors import InputError, listing, suggest, warn
-from nipahsa.model.graph import (
+from nipahsa.formulas.graph import (
     COMPARISONS,
     REDUCTIONS,
     ZERO,
@@ -25,8 +25,8 @@ from nipahsa.model.graph import (
     substitute,
     symbol,
 )
+from nipahsa.formulas.parser import is_name
 from nipahsa.model.model import Model
-from nipahsa.model.parser import is_name
 from nipahsa.model.scope import R0_PREFIX
 from nipahsa.theory.next_generation import next_generation
 from nipahsa.theory.reproduction import r0_warnings

@@ -8,8 +8,8 @@ import numpy as np
 
 from nipahsa import limits
 from nipahsa.errors import InputError, listing, require_known, warn
+from nipahsa.formulas.graph import Array
 from nipahsa.model.distributions import Distribution
-from nipahsa.model.graph import Array
 from nipahsa.model.model import Inputs, takes_a_model
 from nipahsa.model.parameters import Correlations, copula_factor
 from nipahsa.runs.design import Design

@@ -10,7 +10,7 @@ from nipahsa import limits
 from nipahsa.engine.solve import RTOL
 from nipahsa.engine.system import STATUS_TEXT, Status
 from nipahsa.errors import ComputationError, InputError, listing
-from nipahsa.model.graph import Array
+from nipahsa.formulas.graph import Array
 from nipahsa.model.model import Model, takes_a_model
 from nipahsa.result import Result
 from nipahsa.runs.plan import Plan

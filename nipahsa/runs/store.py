@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from nipahsa.errors import InputError
-from nipahsa.model.graph import Array
+from nipahsa.formulas.graph import Array
 from nipahsa.runs.design import Design
 from nipahsa.runs.folder import FORMAT, PARTIAL, read_record, write_atomically
 

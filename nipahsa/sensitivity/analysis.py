@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from nipahsa.errors import InputError, by_subject, listing, require_known
-from nipahsa.model.graph import Array
+from nipahsa.formulas.graph import Array
 from nipahsa.result import Result
 from nipahsa.runs.design import Design
 from nipahsa.runs.evaluation import Runs

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from nipahsa.errors import InputError, by_subject, listing
+from nipahsa.formulas.graph import Array
 from nipahsa.model.distributions import Distribution
-from nipahsa.model.graph import Array
 from nipahsa.model.model import takes_a_model
 from nipahsa.result import Result
 from nipahsa.runs.sampling import uncertain_parameters

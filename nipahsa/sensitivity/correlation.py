@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special, stats
 
 from nipahsa.errors import InputError, listing
-from nipahsa.model.graph import Array
+from nipahsa.formulas.graph import Array
 from nipahsa.runs.design import Design
 from nipahsa.sensitivity.indices import Estimates, Index, jackknife_half_width, t_factor
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nipahsa.model.graph import Array
+from nipahsa.formulas.graph import Array
 from nipahsa.runs.design import Design
 from nipahsa.sensitivity.correlation import standard_ranks
 

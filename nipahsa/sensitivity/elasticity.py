@@ -14,8 +14,8 @@ from nipahsa.engine.solve import Solution, solve
 from nipahsa.engine.switches import BRANCHES, Switches, gap, timed
 from nipahsa.engine.system import Status, System
 from nipahsa.errors import InputError, listing
-from nipahsa.model.calculus import tangent
-from nipahsa.model.graph import COMPARISONS, ONE, TIME, Array, Evaluator, Expr, dependents, names_in, ordered, symbol
+from nipahsa.formulas.calculus import tangent
+from nipahsa.formulas.graph import COMPARISONS, ONE, TIME, Array, Evaluator, Expr, dependents, names_in, ordered, symbol
 from nipahsa.model.scope import R0_PREFIX
 from nipahsa.model.sections import Event
 from nipahsa.runs.evaluation import describe_reasons

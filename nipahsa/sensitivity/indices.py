@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from nipahsa.model.graph import Array
+from nipahsa.formulas.graph import Array
 
 LEVEL = 0.95
 Z = float(special.ndtri((1 + LEVEL) / 2))

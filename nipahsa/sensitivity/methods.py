@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from nipahsa.model.graph import Array
+from nipahsa.formulas.graph import Array
 from nipahsa.runs.design import Design
 from nipahsa.sensitivity.correlation import prcc_indices
 from nipahsa.sensitivity.indices import Estimates

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from nipahsa.model.graph import Array
+from nipahsa.formulas.graph import Array
 from nipahsa.runs.design import Design
 from nipahsa.runs.evaluation import chunks_of, describe_reasons, measure_accuracy
 from nipahsa.runs.plan import Plan

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 from nipahsa import progress
 from nipahsa.errors import InputError
-from nipahsa.model.graph import Array
+from nipahsa.formulas.graph import Array
 from nipahsa.runs.design import Design
 from nipahsa.runs.sampling import HARMONICS, unit_problem
 from nipahsa.sensitivity.indices import Estimates, Index, jackknife_half_width, mean_half_width

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from nipahsa.model.graph import Array
+from nipahsa.formulas.graph import Array
 from nipahsa.sensitivity.indices import Index
 from nipahsa.sensitivity.methods import Method
 

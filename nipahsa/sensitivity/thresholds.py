@@ -11,7 +11,7 @@ import pandas as pd
 from nipahsa import limits
 from nipahsa.engine.solve import RTOL
 from nipahsa.errors import InputError, listing, require_known
-from nipahsa.model.graph import Array
+from nipahsa.formulas.graph import Array
 from nipahsa.model.model import Model, takes_a_model
 from nipahsa.result import Result
 from nipahsa.runs.evaluation import evaluate

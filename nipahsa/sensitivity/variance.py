@@ -9,7 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
-from nipahsa.model.graph import Array
+from nipahsa.formulas.graph import Array
 from nipahsa.runs.design import Design
 from nipahsa.sensitivity.indices import Estimates, Index, Z
 

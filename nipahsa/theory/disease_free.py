@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from nipahsa.errors import InputError, listing
-from nipahsa.model.calculus import jacobian, magnitudes
-from nipahsa.model.graph import ZERO, Array, Evaluator, Expr, names_in, ordered, substitute, symbol
+from nipahsa.formulas.calculus import jacobian, magnitudes
+from nipahsa.formulas.graph import ZERO, Array, Evaluator, Expr, names_in, ordered, substitute, symbol
 from nipahsa.model.model import Model
 from nipahsa.theory.matrices import MatrixFormula
 from nipahsa.theory.spillover import OnwardTransmission

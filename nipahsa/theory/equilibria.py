@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nipahsa.errors import InputError, listing, require_known
-from nipahsa.model.graph import Array, symbol
+from nipahsa.formulas.graph import Array, symbol
 from nipahsa.model.model import Model, takes_a_model
 from nipahsa.result import Result
 from nipahsa.theory.disease_free import DiseaseFree

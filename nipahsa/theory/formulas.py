@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 
 from nipahsa import limits
-from nipahsa.model.graph import (
+from nipahsa.formulas.graph import (
     TIME,
     ZERO,
     Evaluator,
@@ -19,8 +19,8 @@ from nipahsa.model.graph import (
     symbol,
     written_size,
 )
+from nipahsa.formulas.symbolic import Formula, attempt, formula, sympy_symbol, to_sympy
 from nipahsa.model.model import Model
-from nipahsa.model.symbolic import Formula, attempt, formula, sympy_symbol, to_sympy
 from nipahsa.theory.next_generation import Block, NextGeneration
 
 FREE = "_free"  # marks the disease-free value of a state that has no closed form

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from nipahsa.model.calculus import Entries
-from nipahsa.model.graph import Array, Evaluator
+from nipahsa.formulas.calculus import Entries
+from nipahsa.formulas.graph import Array, Evaluator
 
 
 @lru_cache(maxsize=256)

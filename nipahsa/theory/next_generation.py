@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from nipahsa.errors import InputError, listing
-from nipahsa.model.calculus import Entries, jacobian
-from nipahsa.model.graph import (
+from nipahsa.formulas.calculus import Entries, jacobian
+from nipahsa.formulas.graph import (
     COMPARISONS,
     ONE,
     ZERO,
@@ -22,11 +22,11 @@ from nipahsa.model.graph import (
     substitute,
     symbol,
 )
+from nipahsa.formulas.terms import difference, holds_all_terms
 from nipahsa.model.model import Model
 from nipahsa.theory.disease_free import DiseaseFree
 from nipahsa.theory.matrices import MatrixFormula, connected_blocks, eigenvalues
 from nipahsa.theory.spillover import without_spillover
-from nipahsa.theory.terms import difference, holds_all_terms
 
 
 @dataclass

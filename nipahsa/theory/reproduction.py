@@ -15,7 +15,7 @@ from nipahsa.theory.matrices import MatrixFormula
 from nipahsa.theory.next_generation import NextGeneration, next_generation
 
 if TYPE_CHECKING:
-    from nipahsa.model.symbolic import Formula
+    from nipahsa.formulas.symbolic import Formula
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -43,8 +43,8 @@ class Reproduction(Result):
 @takes_a_model
 def r0(model: Model) -> Reproduction:
     """The basic reproduction number, by the next-generation matrix."""
-    from nipahsa.model.symbolic import Formula
-    from nipahsa.model.symbols import latex_name
+    from nipahsa.formulas.symbolic import Formula
+    from nipahsa.formulas.symbols import latex_name
     from nipahsa.theory.formulas import FREE, closed_forms
 
     theory = next_generation(model)

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 
 from nipahsa.errors import InputError
-from nipahsa.model.graph import ZERO, Expr, names_in, ordered, substitute, symbol, total
+from nipahsa.formulas.graph import ZERO, Expr, names_in, ordered, substitute, symbol, total
+from nipahsa.formulas.terms import Terms, accumulate, expand, written
 from nipahsa.model.model import Model
-from nipahsa.theory.terms import Terms, accumulate, expand, written
 
 
 @dataclass

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import linalg
 
 from nipahsa.errors import InputError
-from nipahsa.model.calculus import jacobian, magnitudes
-from nipahsa.model.graph import Array, Evaluator, Expr, names_in, symbol, total
+from nipahsa.formulas.calculus import jacobian, magnitudes
+from nipahsa.formulas.graph import Array, Evaluator, Expr, names_in, symbol, total
 from nipahsa.model.model import Model
 from nipahsa.theory.disease_free import states_behind
 from nipahsa.theory.matrices import MatrixFormula, eigenvalues, solve_each

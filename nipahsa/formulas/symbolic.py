@@ -12,9 +12,9 @@ import sympy
 from sympy.printing.str import StrPrinter
 
 from nipahsa import limits
-from nipahsa.model.graph import LOGICAL, REDUCTIONS, Expr, ordered, written_size
+from nipahsa.formulas.graph import LOGICAL, REDUCTIONS, Expr, ordered, written_size
+from nipahsa.formulas.symbols import latex_name
 from nipahsa.model.scope import R0_PREFIX
-from nipahsa.model.symbols import latex_name
 
 T = TypeVar("T")
 

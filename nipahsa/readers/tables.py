@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any
 
 from nipahsa import limits
 from nipahsa.errors import InputError, listing, warn
-from nipahsa.model.cells import Cell, Numbers, clean, looks_numeric
-from nipahsa.model.text import decode, read_bytes
+from nipahsa.readers.cells import Cell, Numbers, clean, looks_numeric
+from nipahsa.readers.text import decode, read_bytes
 
 if TYPE_CHECKING:
     import pandas as pd

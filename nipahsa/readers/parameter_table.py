@@ -8,12 +8,12 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from nipahsa.errors import InputError, listing, suggest, warn
-from nipahsa.model.cells import BLANK, Numbers, looks_numeric
+from nipahsa.formulas.symbols import GREEK
 from nipahsa.model.distributions import KINDS
 from nipahsa.model.parameters import TEXT_KEYS, changed_entry, read_parameter
 from nipahsa.model.scenarios import Spec
-from nipahsa.model.symbols import GREEK
-from nipahsa.model.tables import Grid, Row, only_grid, read_grids
+from nipahsa.readers.cells import BLANK, Numbers, looks_numeric
+from nipahsa.readers.tables import Grid, Row, only_grid, read_grids
 
 _SPELLINGS = {
     "name": "parameter param parameters parametername symbol variable",

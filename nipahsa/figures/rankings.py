@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from nipahsa.errors import InputError, require_known
-from nipahsa.report.figures import style
-from nipahsa.report.figures.style import BLUE, GREY, MOST_BARS, PALE, RED, panels, symbol
+from nipahsa.figures import style
+from nipahsa.figures.style import BLUE, GREY, MOST_BARS, PALE, RED, panels, symbol
 from nipahsa.sensitivity.analysis import Convergence, Ranking
 from nipahsa.sensitivity.comparison import Comparison
 from nipahsa.sensitivity.correlation import standard_ranks

@@ -8,8 +8,8 @@ from nipahsa.ensemble.evidence import EvidenceCheck
 from nipahsa.ensemble.information import ValueOfInformation
 from nipahsa.ensemble.result import Ensemble
 from nipahsa.errors import InputError, require_known
-from nipahsa.report.figures import style
-from nipahsa.report.figures.style import BLUE, GREY, MOST_BARS, PALE, RED, labelled, panels, plain, symbol
+from nipahsa.figures import style
+from nipahsa.figures.style import BLUE, GREY, MOST_BARS, PALE, RED, labelled, panels, plain, symbol
 from nipahsa.runs.evaluation import Runs
 
 

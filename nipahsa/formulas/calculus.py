@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from nipahsa.model.graph import LOGICAL, ONE, ZERO, Expr, apply, dependents, ordered, total, where
+from nipahsa.formulas.graph import LOGICAL, ONE, ZERO, Expr, apply, dependents, ordered, total, where
 
 Entries = dict[tuple[int, int], Expr]
 

@@ -5,7 +5,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from nipahsa.errors import InputError
-from nipahsa.report.figures import dynamics, ensembles, rankings, style
+from nipahsa.figures import dynamics, ensembles, rankings, style
 from nipahsa.result import Result
 
 _FIGURES: dict[str, Any] = {

@@ -3,7 +3,7 @@
 from collections import Counter
 
 from nipahsa import limits
-from nipahsa.model.graph import ONE, Expr, apply, number, ordered, total
+from nipahsa.formulas.graph import ONE, Expr, apply, number, ordered, total
 
 # A product of factors, each with its power, and a sum of such products with their coefficients.
 Product = frozenset[tuple[Expr, int]]

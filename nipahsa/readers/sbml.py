@@ -7,13 +7,13 @@ from typing import Any
 import libsbml
 
 from nipahsa.errors import InputError, suggest
-from nipahsa.model import fields
-from nipahsa.model.graph import Evaluator, names_in
+from nipahsa.formulas.graph import Evaluator, names_in
+from nipahsa.formulas.parser import RESERVED
 from nipahsa.model.model import Model
-from nipahsa.model.parser import RESERVED
-from nipahsa.model.sbml_document import open_document
-from nipahsa.model.sbml_math import TIME, Translator, children, literal, operator_of, unsupported
 from nipahsa.model.scenarios import Spec
+from nipahsa.readers import fields
+from nipahsa.readers.sbml_document import open_document
+from nipahsa.readers.sbml_math import TIME, Translator, children, literal, operator_of, unsupported
 
 DEFAULT_HORIZON = 100
 

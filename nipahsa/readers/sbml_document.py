@@ -8,7 +8,7 @@ import libsbml
 
 from nipahsa import limits
 from nipahsa.errors import InputError, warn
-from nipahsa.model.sbml_math import unsupported
+from nipahsa.readers.sbml_math import unsupported
 
 _HARMLESS_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
 

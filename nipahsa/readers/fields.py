@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from nipahsa.errors import InputError, suggest
-from nipahsa.model.parser import RESERVED, constant, is_name
+from nipahsa.formulas.parser import RESERVED, constant, is_name
 
 
 @contextmanager

@@ -8,8 +8,8 @@ from matplotlib.lines import Line2D
 from nipahsa.control.strategies import NONE, OptimalControl
 from nipahsa.control.uncertainty import ControlUncertainty
 from nipahsa.errors import require_known
-from nipahsa.report.figures import style
-from nipahsa.report.figures.style import BLUE, GREY, MOST_BARS, RED, labelled, panels, symbol
+from nipahsa.figures import style
+from nipahsa.figures.style import BLUE, GREY, MOST_BARS, RED, labelled, panels, symbol
 from nipahsa.runs.simulation import Trajectory
 from nipahsa.sensitivity.thresholds import Sweep, Thresholds
 from nipahsa.theory.equilibria import Equilibria

@@ -18,8 +18,8 @@ from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
 
 from nipahsa.errors import require_known
+from nipahsa.formulas.symbols import latex_symbol
 from nipahsa.model.model import Model
-from nipahsa.model.symbols import latex_symbol
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]

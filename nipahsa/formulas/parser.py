@@ -8,7 +8,7 @@ from itertools import pairwise
 
 from nipahsa import limits
 from nipahsa.errors import InputError, suggest
-from nipahsa.model.graph import LOGICAL, REDUCTIONS, Expr, apply, number, symbol, total
+from nipahsa.formulas.graph import LOGICAL, REDUCTIONS, Expr, apply, number, symbol, total
 
 RESERVED = frozenset({"t", "and", "or", "not"})
 # The least and the most arguments of each function.

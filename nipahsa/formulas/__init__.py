@@ -1,0 +1,1 @@
+"""Expressions: their graph, parser, derivatives and printing. Nothing here knows of epidemics or files."""

@@ -1,0 +1,1 @@
+"""Users' files as plain tables. Nothing here builds a model."""
