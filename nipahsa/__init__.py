@@ -6,7 +6,7 @@ The names in `__all__` are the public interface. The modules behind them may cha
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from nipahsa.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from nipahsa.control.pontryagin import optimality_system as optimality_system

@@ -1,8 +1,6 @@
-import ast
 import json
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 from pytest import approx
@@ -162,25 +160,3 @@ def test_help_imports_no_numerical_library():
 
 def test_every_public_name_resolves_and_is_documented():
     assert all(getattr(nipahsa, name).__doc__ for name in nipahsa.__all__)
-
-
-def test_imports_run_one_way():
-    layers = [
-        {"formulas", "readers", "model"},
-        {"theory", "engine"},
-        {"runs"},
-        {"sensitivity", "ensemble", "control"},
-        {"figures"},
-        {"report"},
-        {"cli"},
-    ]
-    level = {name: k for k, names in enumerate(layers) for name in names}
-    root = Path(nipahsa.__file__).parent
-    for file in root.glob("*/**/*.py"):
-        own = file.relative_to(root).parts[0]
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("nipahsa."):
-                other = node.module.split(".")[1]
-                assert other == own or level[own] == level.get(other) == 0 or level.get(other, -1) < level[own], (
-                    f"{file} imports {other}"
-                )

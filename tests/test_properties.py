@@ -24,7 +24,7 @@ from nipahsa.formulas.graph import ONE, ZERO, Evaluator, ordered, symbol
 from nipahsa.formulas.parser import parse
 from nipahsa.formulas.symbolic import sympy_symbol, to_sympy
 from nipahsa.model.files import built_in_text
-from nipahsa.readers.parameter_table import parameter_rows
+from nipahsa.model.parameter_tables import parameter_rows
 from nipahsa.report import exports
 
 pytestmark = pytest.mark.filterwarnings("ignore::nipahsa.NipahsaWarning")

@@ -60,7 +60,8 @@ def new(
     if kind in (".csv", ".tsv", ".xlsx"):
         import pandas as pd
 
-        from nipahsa.readers.parameter_table import COLUMNS, parameter_rows
+        from nipahsa.model.parameter_tables import parameter_rows
+        from nipahsa.readers.parameter_table import COLUMNS
         from nipahsa.report import exports
 
         table = pd.DataFrame(parameter_rows(loaded.spec), columns=COLUMNS)

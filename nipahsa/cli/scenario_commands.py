@@ -131,7 +131,7 @@ def control(
     """
     from nipahsa.cli.terminal import conclude
     from nipahsa.errors import require_known
-    from nipahsa.model.files import toml_text
+    from nipahsa.readers.toml import toml_text
 
     model, chosen = source.changed, "all" if strategies == ["all"] else strategies
     if equations:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def _assignments(texts: list[str], option: str) -> dict[str, Any]:
-    from nipahsa.model.files import parse_toml
+    from nipahsa.readers.toml import parse_toml
 
     settings: dict[str, Any] = {}
     for text in texts:

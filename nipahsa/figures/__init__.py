@@ -1,37 +1,50 @@
 """The customary figure of each kind of result."""
 
-from typing import Any
+import inspect
+from collections.abc import Callable
 
 from matplotlib.figure import Figure
 
+from nipahsa.control.strategies import OptimalControl
+from nipahsa.control.uncertainty import ControlUncertainty
+from nipahsa.ensemble.evidence import EvidenceCheck
+from nipahsa.ensemble.information import ValueOfInformation
+from nipahsa.ensemble.result import Ensemble
 from nipahsa.errors import InputError
 from nipahsa.figures import dynamics, ensembles, rankings, style
 from nipahsa.result import Result
+from nipahsa.runs.evaluation import Runs
+from nipahsa.runs.simulation import Trajectory
+from nipahsa.sensitivity.analysis import Convergence, Ranking
+from nipahsa.sensitivity.comparison import Comparison
+from nipahsa.sensitivity.thresholds import Sweep, Thresholds
+from nipahsa.theory.equilibria import Equilibria
+from nipahsa.theory.reproduction import Reproduction
 
-_FIGURES: dict[str, Any] = {
-    "Ranking": rankings.ranking,
-    "Convergence": rankings.convergence,
-    "Comparison": rankings.comparison,
-    "Trajectory": dynamics.trajectory,
-    "Reproduction": dynamics.reproduction,
-    "Sweep": dynamics.sweep,
-    "Thresholds": dynamics.thresholds,
-    "Equilibria": dynamics.equilibria,
-    "OptimalControl": dynamics.control,
-    "ControlUncertainty": dynamics.control_bands,
-    "Runs": ensembles.runs,
-    "Ensemble": ensembles.ensemble,
-    "EvidenceCheck": ensembles.evidence,
-    "ValueOfInformation": ensembles.information,
+_FIGURES: dict[type[Result], Callable[..., Figure]] = {
+    Ranking: rankings.ranking,
+    Convergence: rankings.convergence,
+    Comparison: rankings.comparison,
+    Trajectory: dynamics.trajectory,
+    Reproduction: dynamics.reproduction,
+    Sweep: dynamics.sweep,
+    Thresholds: dynamics.thresholds,
+    Equilibria: dynamics.equilibria,
+    OptimalControl: dynamics.control,
+    ControlUncertainty: dynamics.control_bands,
+    Runs: ensembles.runs,
+    Ensemble: ensembles.ensemble,
+    EvidenceCheck: ensembles.evidence,
+    ValueOfInformation: ensembles.information,
 }
 
 
 def draw(result: Result, *names: str, kind: str | None = None, on_screen: bool = False) -> Figure:
     """With `on_screen` the figure belongs to pyplot, so that `plt.show()` and notebooks display it."""
-    function = _FIGURES.get(type(result).__name__)
+    function = next((_FIGURES[base] for base in type(result).__mro__ if base in _FIGURES), None)
     if function is None:
         raise InputError("This result has no figure. Print it, or call to_frame().")
-    if kind is not None and function not in (rankings.ranking, ensembles.ensemble, dynamics.control):
+    if kind is not None and "kind" not in inspect.signature(function).parameters:
         raise InputError("This result has only one kind of figure.")
     with style.applied(on_screen):
         return function(result, *names, **({} if kind is None else {"kind": kind}))

@@ -55,6 +55,9 @@ LOGICAL = COMPARISONS | {"and", "or", "not"}
 # These turn a quantity that changes with time into one number. Only outputs hold them.
 REDUCTIONS = frozenset({"final", "integral", "peak", "peak_time", "endemic"})
 
+# Begins the name of a value that is computed apart, and so keeps it from a user's name of the same spelling.
+COMPUTED = "@"
+
 
 class Expr:
     """One node. Build it with `number`, `symbol`, `apply` or Python's operators; compare with `is`."""

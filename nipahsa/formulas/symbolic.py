@@ -12,9 +12,8 @@ import sympy
 from sympy.printing.str import StrPrinter
 
 from nipahsa import limits
-from nipahsa.formulas.graph import LOGICAL, REDUCTIONS, Expr, ordered, written_size
+from nipahsa.formulas.graph import COMPUTED, LOGICAL, REDUCTIONS, Expr, ordered, written_size
 from nipahsa.formulas.symbols import latex_name
-from nipahsa.model.scope import R0_PREFIX
 
 T = TypeVar("T")
 
@@ -38,7 +37,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 
 def sympy_symbol(name: str) -> Any:
-    return sympy.Symbol(name.removeprefix(R0_PREFIX))
+    return sympy.Symbol(name.removeprefix(COMPUTED))
 
 
 def to_sympy(roots: Sequence[Expr], exact: bool = False) -> list[Any]:

@@ -1,1 +1,1 @@
-"""What a model is, and how one is read from a file."""
+"""What a model is, and how the tables of a model file become one."""

@@ -12,19 +12,9 @@ import numpy as np
 from nipahsa.errors import InputError
 from nipahsa.formulas.graph import Array
 from nipahsa.readers import fields
+from nipahsa.readers.keys import KINDS
 
 UNLIMITED = (-math.inf, math.inf)
-# The arguments of each kind, in the order that `Distribution.arguments` holds them.
-KINDS = {
-    "uniform": ("low", "high"),
-    "loguniform": ("low", "high"),
-    "triangular": ("low", "mode", "high"),
-    "pert": ("low", "mode", "high"),
-    "normal": ("mean", "sd"),
-    "lognormal": ("median", "gsd"),
-    "gamma": ("mean", "sd"),
-    "beta": ("mean", "sd"),
-}
 _Z95 = 1.959963984540054
 
 

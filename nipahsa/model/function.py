@@ -7,6 +7,7 @@ from typing import Any
 
 from nipahsa.errors import InputError
 from nipahsa.model.model import Inputs
+from nipahsa.model.parameter_tables import read_parameter_table
 from nipahsa.model.parameters import read_correlations, read_parameters
 from nipahsa.readers import fields
 
@@ -32,8 +33,6 @@ class FunctionModel(Inputs):
         if function is not None and not callable(function):
             raise InputError(f"function must be callable, not {function!r}.")
         if not isinstance(parameters, Mapping):
-            from nipahsa.readers.parameter_table import read_parameter_table
-
             parameters = read_parameter_table(parameters)
         self.function, self.vectorized = function, vectorized
         self.name = getattr(function, "__name__", "the simulator")

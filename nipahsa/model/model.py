@@ -10,10 +10,12 @@ from functools import cached_property, wraps
 from typing import Any, ParamSpec, TypeVar
 
 from nipahsa import limits
+from nipahsa.arguments import listed
 from nipahsa.errors import InputError, listing, require_known, warn
 from nipahsa.formulas.graph import Expr, names_in, ordered, substitute, symbol
 from nipahsa.model import sections
 from nipahsa.model.distributions import Distribution
+from nipahsa.model.parameter_tables import apply_parameter_table
 from nipahsa.model.parameters import (
     Correlations,
     Parameter,
@@ -22,9 +24,11 @@ from nipahsa.model.parameters import (
     read_parameters,
     sampling_doubts,
 )
-from nipahsa.model.scenarios import Spec, applied, settings_of
+from nipahsa.model.scenarios import applied, settings_of
 from nipahsa.model.scope import Scope, written
 from nipahsa.readers import fields
+from nipahsa.readers.keys import Spec
+from nipahsa.readers.toml import read_scenarios, toml_text
 
 _TEXTS = ("name", "description", "citation", "time_unit")
 _SECTIONS = (
@@ -184,8 +188,7 @@ class Model(Inputs):
 
     def series(self, names: Sequence[str] | str | None = None) -> dict[str, Expr]:
         """Quantities to follow over time: states, definitions or formulas in them. By default the states."""
-        chosen = [names] if isinstance(names, str) else names or self.states
-        return {name: self.scope.read(name, "the series") for name in chosen}
+        return {name: self.scope.read(name, "the series") for name in listed(names) or self.states}
 
     def inputs_behind(self, expressions: Sequence[Expr]) -> list[str]:
         """The parameters that the dynamics or any of `expressions` use."""
@@ -212,9 +215,6 @@ class Model(Inputs):
         longer sampled), a formula such as "0.5*beta", or a new distribution. `scenarios` adds named
         scenarios, from a file or a mapping, and `scenario` then applies those named, in order.
         """
-        from nipahsa.model.files import read_scenarios
-        from nipahsa.readers.parameter_table import apply_parameter_table
-
         spec: Spec = self.spec | {k: v for k, v in {"horizon": horizon, "spread": spread}.items() if v is not None}
         if isinstance(params, Mapping):
             raise InputError("params is the path of a parameter table. Give values by name with set.")
@@ -228,7 +228,7 @@ class Model(Inputs):
             prefix = "" if isinstance(scenarios, Mapping) else f"{os.fspath(scenarios)}: "
             known |= {name: self._checked(given[name], f"{prefix}scenarios.{name}") for name in given}
             spec = spec | {"scenarios": spec.get("scenarios", {}) | dict(given)}
-        for name in [scenario] if isinstance(scenario, str) else scenario:
+        for name in listed(scenario):
             if name != "baseline":
                 require_known(name, ["baseline", *known], f"a scenario of {self.name}")
                 for key, value in known[name].items():
@@ -241,8 +241,6 @@ class Model(Inputs):
 
     def to_toml(self) -> str:
         """The text of a model file that gives this model."""
-        from nipahsa.model.files import toml_text
-
         spec = self.spec | {"name": self.name}
         return toml_text({key: spec[key] for key in (*_SETTINGS, *_SECTIONS) if key in spec})
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from nipahsa import limits as size_limits
 from nipahsa.errors import InputError, suggest
-from nipahsa.model.distributions import KINDS, UNLIMITED, Distribution, read_distribution
+from nipahsa.model.distributions import UNLIMITED, Distribution, read_distribution
 from nipahsa.readers import fields
+from nipahsa.readers.keys import KINDS, TEXT_KEYS
 
-TEXT_KEYS = ("description", "unit", "group", "source", "range_source")
 Correlations = dict[tuple[str, str], float]
 
 

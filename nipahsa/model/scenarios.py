@@ -5,12 +5,10 @@ from typing import Any
 
 from nipahsa.errors import InputError, suggest
 from nipahsa.formulas.graph import names_in
-from nipahsa.model.distributions import KINDS
 from nipahsa.model.parameters import changed_entry
 from nipahsa.model.scope import written
 from nipahsa.readers import fields
-
-Spec = dict[str, Any]
+from nipahsa.readers.keys import KINDS, Spec
 
 
 def settings_of(given: object, place: str, inputs: Collection[str]) -> dict[str, Any]:

@@ -9,8 +9,6 @@ from nipahsa.formulas.graph import REDUCTIONS, TIME, Expr, apply, names_in, numb
 from nipahsa.formulas.parser import constant, parse
 from nipahsa.readers import fields
 
-R0_PREFIX = "@"  # keeps the computed R0 apart from a parameter that a user has called R0
-
 
 def written(given: object, place: str) -> Expr:
     """A number or a formula from a file, with its names still unresolved."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from nipahsa import limits
 from nipahsa.errors import InputError, suggest
-from nipahsa.formulas.graph import REDUCTIONS, Expr, ordered, symbol
-from nipahsa.model.scope import R0_PREFIX, Scope, in_dependency_order, written
+from nipahsa.formulas.graph import COMPUTED, REDUCTIONS, Expr, ordered, symbol
+from nipahsa.model.scope import Scope, in_dependency_order, written
 from nipahsa.readers import fields
 
 
@@ -104,7 +104,7 @@ def read_events(given: object, scope: Scope, states: Collection[str]) -> dict[st
 def reproduction_symbols(infected: Collection[str], scope: Scope) -> dict[str, Expr]:
     """R0, and R0_X for the block that holds each infected state X, unless the user has taken the name."""
     names = ["R0", *(f"R0_{state}" for state in infected)] if infected else []
-    return {name: symbol(R0_PREFIX + name) for name in names if name not in scope.meaning}
+    return {name: symbol(COMPUTED + name) for name in names if name not in scope.meaning}
 
 
 def read_outputs(given: object, scope: Scope, infected: Collection[str]) -> dict[str, Quantity]:

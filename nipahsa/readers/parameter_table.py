@@ -3,16 +3,12 @@
 import math
 import os
 import re
-import unicodedata
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from nipahsa.errors import InputError, listing, suggest, warn
-from nipahsa.formulas.symbols import GREEK
-from nipahsa.model.distributions import KINDS
-from nipahsa.model.parameters import TEXT_KEYS, changed_entry, read_parameter
-from nipahsa.model.scenarios import Spec
 from nipahsa.readers.cells import BLANK, Numbers, looks_numeric
+from nipahsa.readers.keys import KINDS, TEXT_KEYS
 from nipahsa.readers.tables import Grid, Row, only_grid, read_grids
 
 _SPELLINGS = {
@@ -63,12 +59,6 @@ def _squeezed(cell: object) -> str:
     return re.sub(r"[\W_]", "", str(cell)).lower()
 
 
-def _spelled_out(name: str) -> str:
-    """β_H, βH and $\\beta_{H}$ all become betaH."""
-    letters = {letter: word for word, letter in GREEK.items()}
-    return "".join(letters.get(c, c) for c in unicodedata.normalize("NFKC", name) if c not in "_${}\\")
-
-
 def _header(grid: Grid) -> Row | None:
     for row in sorted([*grid.rows[:200], *grid.comments[:200]], key=lambda row: row.number):
         keys = [_HEADERS.get(_squeezed(cell)) for cell in row.cells]
@@ -84,58 +74,17 @@ def _salib_row(row: Row) -> bool:
     return 3 <= len(row.cells) <= 5 and not looks_numeric(row[0]) and looks_numeric(row[1]) and looks_numeric(row[2])
 
 
-def read_parameter_table(path: str | os.PathLike, known: Mapping[str, Any] | None = None) -> dict[str, dict[str, Any]]:
-    """Entries for [parameters]. With `known` entries, the table changes those, and may name no others."""
+def parameter_entries(path: str | os.PathLike) -> Iterator[tuple[str, int, str, dict[str, Any]]]:
+    """For each row: its sheet, its number, the name as it was typed, and an entry as in [parameters]."""
     grid = only_grid(read_grids(path), lambda grid: _header(grid) is not None, "parameter table")
     rows, read = _salib_reader(grid) if (header := _header(grid)) is None else _headed_reader(grid, header)
-    entries: dict[str, dict[str, Any]] = {}
-    first_row: dict[str, int] = {}
+    if not rows:
+        raise InputError(f"{grid.origin} has a header but no parameters.")
     for row in rows:
         try:
-            typed, change = read(row)
-            name = typed if known is None else _matched(typed, known)
-            if name in entries:
-                raise InputError(f'"{name}" is already in row {first_row[name]}. Keep one of the two.')
-            entry = change if known is None else _merged(known[name], change)
-            read_parameter(entry, 0, name)
+            yield grid.origin, row.number, *read(row)
         except InputError as error:
             raise grid.error(row, str(error)) from None
-        entries[name], first_row[name] = entry, row.number
-    if not entries:
-        raise InputError(f"{grid.origin} has a header but no parameters.")
-    return entries
-
-
-def _merged(old: object, change: dict[str, Any]) -> dict[str, Any]:
-    entry = changed_entry(old, change)
-    if "value" not in change and "value" in entry and any(kind in change for kind in KINDS):
-        # The model's value stays the nominal one, unless the new range rules it out.
-        distribution = read_parameter(
-            {k: v for k, v in entry.items() if k not in ("value", "fixed")}, 0, "the range of"
-        ).distribution
-        assert distribution
-        if (
-            not distribution.ppf(0)
-            <= read_parameter({"value": entry["value"]}, 0, "value").value
-            <= distribution.ppf(1)
-        ):
-            entry = {key: value for key, value in entry.items() if key != "value"} | {
-                "source": "assumed: the middle of its range"
-            }
-    return entry
-
-
-def apply_parameter_table(spec: Spec, path: str | os.PathLike) -> Spec:
-    return spec | {"parameters": spec["parameters"] | read_parameter_table(path, spec["parameters"])}
-
-
-def _matched(typed: str, known: Collection[str]) -> str:
-    matches = [typed] if typed in known else [name for name in known if _spelled_out(name) == _spelled_out(typed)]
-    if len(matches) == 1:
-        return matches[0]
-    if matches:
-        raise InputError(f'"{typed}" could be {listing(matches)}. Spell it as the model does.')
-    raise InputError(f'"{typed}" is not a parameter of the model. {suggest(_spelled_out(typed), known)}')
 
 
 Reader = Callable[[Row], tuple[str, dict[str, Any]]]
@@ -303,28 +252,3 @@ def _salib_reader(grid: Grid) -> tuple[list[Row], Reader]:
         return name, entry | ({"group": rest[0]} if rest and rest[0] not in ("", "NA") else {})
 
     return rows, read
-
-
-def parameter_rows(spec: Spec) -> list[dict[str, Any]]:
-    """A model file's parameters, as rows that read back into the same parameters."""
-    rows = []
-    for name, given in spec["parameters"].items():
-        entry = dict(given) if isinstance(given, Mapping) else {"value": given}
-        parameter = read_parameter(entry | {"fixed": False}, 0, name)
-        row: dict[str, Any] = {
-            "name": name,
-            "value": parameter.value,
-            "fixed": "yes" if entry.get("fixed") else None,
-        }
-        limits = parameter.limits
-        if distribution := parameter.distribution:
-            row |= {
-                "distribution": distribution.kind,
-                **dict(zip(KINDS[distribution.kind], distribution.arguments, strict=True)),
-            }
-            if distribution.limits != limits:
-                row |= dict(zip(("low", "high"), distribution.limits, strict=True))
-        row |= dict(zip(("limit_low", "limit_high"), limits, strict=True))
-        row |= {key: entry.get(key) for key in TEXT_KEYS}
-        rows.append({key: value for key, value in row.items() if value not in (None, "", math.inf, -math.inf)})
-    return rows

@@ -7,41 +7,24 @@ from typing import Any
 import libsbml
 
 from nipahsa.errors import InputError, suggest
-from nipahsa.formulas.graph import Evaluator, names_in
 from nipahsa.formulas.parser import RESERVED
-from nipahsa.model.model import Model
-from nipahsa.model.scenarios import Spec
 from nipahsa.readers import fields
+from nipahsa.readers.keys import Spec
 from nipahsa.readers.sbml_document import open_document
 from nipahsa.readers.sbml_math import TIME, Translator, children, literal, operator_of, unsupported
 
 DEFAULT_HORIZON = 100
 
 
-def read_sbml(text: str, origin: str, infected: Sequence[str]) -> Model:
+def read_sbml(text: str, origin: str, infected: Sequence[str]) -> Spec:
     with fields.at(origin):
         document = open_document(text)
         try:
-            spec = _Converter(document.getModel()).spec(infected)
+            return _Converter(document.getModel()).spec(infected)
         except RecursionError:
             raise InputError(
                 "is nested too deeply, or has a function or initial assignment that needs itself."
             ) from None
-    model = Model(spec, origin)
-    with fields.at(origin):
-        _check_simultaneous_events(model)
-    return model
-
-
-def _check_simultaneous_events(model: Model) -> None:
-    """SBML orders events at one time by priority or by chance. That is refused only where the order matters."""
-    times = Evaluator(event.time for event in model.events.values())(model.values)
-    written: dict[float, set[str]] = {}
-    for (name, event), time in zip(model.events.items(), map(float, times), strict=True):
-        targets, values = zip(*event.assignments, strict=True)
-        if written.setdefault(time, set()).intersection([*targets, *names_in(values)]):
-            raise unsupported(f'events at the same time whose order matters ("{name}")')
-        written[time].update(targets)
 
 
 def _bare(text: str) -> str:

@@ -11,12 +11,11 @@ from pathlib import Path
 
 import pandas as pd
 
-import nipahsa
 from nipahsa import limits, progress
 from nipahsa.engine.solve import RTOL
 from nipahsa.errors import InputError, NipahsaError, require_known, warn
-from nipahsa.model.files import parse_toml
 from nipahsa.model.model import Model, takes_a_model
+from nipahsa.readers.toml import parse_toml
 from nipahsa.report import exports, model_sections, page, sampling_sections
 from nipahsa.report.output_folder import OutputFolder
 from nipahsa.report.page import Section
@@ -25,6 +24,7 @@ from nipahsa.report.study import Settings, Study
 from nipahsa.result import Result
 from nipahsa.runs.folder import FORMAT, read_record
 from nipahsa.runs.plan import Outputs, checked_rtol
+from nipahsa.version import __version__
 
 # Each section's title, what it needs of the model, and what fills it.
 SECTIONS: dict[str, tuple[str, str, Callable[[Study, Section], None]]] = {
@@ -141,7 +141,7 @@ def write_report(
         findings=result.findings,
         warnings=result.warnings,
         failures=result.failures,
-        version=nipahsa.__version__,
+        version=__version__,
         seed=seed,
     )
     manifest = {
@@ -184,7 +184,7 @@ def _collected(parts: dict[str, Section], kind: str) -> list[str]:
 
 def _versions() -> dict[str, str]:
     return {
-        "nipahsa": nipahsa.__version__,
+        "nipahsa": __version__,
         "python": platform.python_version(),
         **{name: metadata.version(name) for name in _PACKAGES},
     }
@@ -193,7 +193,7 @@ def _versions() -> dict[str, str]:
 def _methods(study: Study, section: Section) -> Section:
     model = study.model
     solver = (
-        f"The model was analysed with nipahsa {nipahsa.__version__} (seed {study.settings.seed}). Its equations were "
+        f"The model was analysed with nipahsa {__version__} (seed {study.settings.seed}). Its equations were "
         "solved "
         f"over a horizon of {model.horizon:g} by an adaptive Runge-Kutta method at a relative tolerance of "
         f"{study.settings.rtol:g}, with a Rosenbrock method for any stiff run"

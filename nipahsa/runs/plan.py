@@ -14,6 +14,7 @@ from nipahsa.engine.system import STATUS_TEXT, Status, System
 from nipahsa.errors import InputError, listing, suggest, warn
 from nipahsa.formulas.graph import (
     COMPARISONS,
+    COMPUTED,
     REDUCTIONS,
     ZERO,
     Array,
@@ -27,7 +28,6 @@ from nipahsa.formulas.graph import (
 )
 from nipahsa.formulas.parser import is_name
 from nipahsa.model.model import Model
-from nipahsa.model.scope import R0_PREFIX
 from nipahsa.theory.next_generation import next_generation
 from nipahsa.theory.reproduction import r0_warnings
 
@@ -54,7 +54,7 @@ def chosen_outputs(model: Model, outputs: Outputs) -> dict[str, Expr]:
             known = list(chosen_outputs(model, None))
             remedy = "It needs an [infected] table." if name == "R0" else suggest(name, known)
             raise InputError(f'"{name}" is not an output of {model.name}. {remedy}')
-        chosen[name] = symbol(R0_PREFIX + name) if reproduction else model.summary(name)
+        chosen[name] = symbol(COMPUTED + name) if reproduction else model.summary(name)
     return chosen
 
 
@@ -154,7 +154,7 @@ class Plan:
         values, undefined = {}, {}
         if self.theory:
             numbers = self.theory(inputs, count)
-            values = {R0_PREFIX + name: value for name, value in numbers.by_name.items()}
+            values = {COMPUTED + name: value for name, value in numbers.by_name.items()}
             undefined = {f"R0 is undefined: {reason}": runs for reason, runs in numbers.undefined.items()}
         if self._endemic:
             state = self._steady.endemic(inputs, count)

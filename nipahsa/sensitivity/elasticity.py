@@ -15,8 +15,19 @@ from nipahsa.engine.switches import BRANCHES, Switches, gap, timed
 from nipahsa.engine.system import Status, System
 from nipahsa.errors import InputError, listing
 from nipahsa.formulas.calculus import tangent
-from nipahsa.formulas.graph import COMPARISONS, ONE, TIME, Array, Evaluator, Expr, dependents, names_in, ordered, symbol
-from nipahsa.model.scope import R0_PREFIX
+from nipahsa.formulas.graph import (
+    COMPARISONS,
+    COMPUTED,
+    ONE,
+    TIME,
+    Array,
+    Evaluator,
+    Expr,
+    dependents,
+    names_in,
+    ordered,
+    symbol,
+)
 from nipahsa.model.sections import Event
 from nipahsa.runs.evaluation import describe_reasons
 from nipahsa.runs.plan import Plan
@@ -106,7 +117,7 @@ def _tied_blocks(plan: Plan, names: list[str]) -> Array:
         if len(top) > 1:
             apart = np.ptp(np.imag(top), axis=0) > 1e-9 * COMPLEX_STEP * abs(numbers["R0"].real)
             for k, formula in enumerate(plan.formulas):
-                tied[:, k] = apart & (R0_PREFIX + "R0" in names_in([formula]))
+                tied[:, k] = apart & (COMPUTED + "R0" in names_in([formula]))
     return tied
 
 
