@@ -45,3 +45,14 @@ class Result:
     def _repr_html_(self) -> str:
         table = self.to_frame().to_html(index=False, max_rows=60, na_rep="", float_format="{:.5g}".format)
         return table + "".join(f"<p>{html.escape(text)}</p>" for text in self._remarks())
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class TableResult(Result):
+    """A result that holds its table ready."""
+
+    table: pd.DataFrame
+
+    def to_frame(self) -> pd.DataFrame:
+        """The result as one tidy table, which its class describes. An undefined number is NaN."""
+        return self.table.copy()

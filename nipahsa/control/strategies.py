@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from nipahsa import limits, progress
+from nipahsa.arguments import Names, listed
 from nipahsa.control.optimiser import GRID_ERROR, RESIDUAL, Optimiser, Optimum
 from nipahsa.control.problem import Equations, equations_of
 from nipahsa.control.schedule_text import as_formula
 from nipahsa.errors import ComputationError, InputError, listing, require_known
 from nipahsa.model.model import Model, takes_a_model
 from nipahsa.result import Result
-from nipahsa.runs.plan import Outputs
 
 NONE = "none"
 Strategies = str | Sequence[str | Sequence[str]] | None
@@ -160,13 +160,13 @@ def _subsets(model: Model, strategies: Strategies) -> list[tuple[str, ...]]:
 
 
 @takes_a_model
-def optimal_control(model: Model, strategies: Strategies = None, *, outputs: Outputs = None) -> OptimalControl:
+def optimal_control(model: Model, strategies: Strategies = None, *, outputs: Names = None) -> OptimalControl:
     """Minimise the model's objective over its controls.
 
     `strategies` lists sets of controls such as "u1+u3", or is "all" for every set. By default all controls
     work together. `outputs` are the outcomes to count as averted; by default infections and deaths.
     """
-    equations = equations_of(model, (outputs,) if isinstance(outputs, str) else tuple(outputs or ()))
+    equations = equations_of(model, tuple(listed(outputs)))
     subsets, values = _subsets(model, strategies), model.values
     result = OptimalControl(model=model, _equations=equations)
     resting = Optimiser(equations, values, ()).solve(intervals=200)

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from nipahsa import progress
+from nipahsa.arguments import Names, listed
 from nipahsa.control.optimiser import Optimiser, Optimum
 from nipahsa.control.problem import equations_of
 from nipahsa.control.strategies import NONE, OptimalControl, Strategies, measured, optimal_control
 from nipahsa.errors import InputError
 from nipahsa.formulas.graph import Array
 from nipahsa.model.model import Model, takes_a_model
-from nipahsa.result import Result
+from nipahsa.result import TableResult
 from nipahsa.runs.batches import in_parallel
-from nipahsa.runs.plan import Outputs
 from nipahsa.runs.sampling import sample
 
 DEFAULT_DRAWS = 200
@@ -24,17 +24,15 @@ _SOLVES_WORTH_A_PROCESS = 600
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class ControlUncertainty(Result):
-    """`draws` has a row for each draw and strategy, and `bands` quantiles of each optimal control over time."""
+class ControlUncertainty(TableResult):
+    """J is the mean of the least costs. Regret is the extra cost of keeping to the nominal schedule.
+
+    `draws` has a row for each draw and strategy, and `bands` quantiles of each optimal control over time.
+    """
 
     nominal: OptimalControl
-    table: pd.DataFrame
     draws: pd.DataFrame
     bands: pd.DataFrame
-
-    def to_frame(self) -> pd.DataFrame:
-        """J is the mean of the least costs. Regret is the extra cost of keeping to the nominal schedule."""
-        return self.table.copy()
 
 
 def _solve_draws(
@@ -61,7 +59,7 @@ def control_uncertainty(
     model: Model,
     strategies: Strategies = None,
     *,
-    outputs: Outputs = None,
+    outputs: Names = None,
     n: int = DEFAULT_DRAWS,
     seed: int = 0,
     willingness_to_pay: float | None = None,
@@ -81,7 +79,7 @@ def control_uncertainty(
     batches = [records[k : k + 10] for k in range(0, n, 10)]
     if n_jobs is None and n * len(nominal.strategies) < _SOLVES_WORTH_A_PROCESS:
         n_jobs = 1
-    solve = partial(_solve_draws, model, (outputs,) if isinstance(outputs, str) else tuple(outputs or ()), guides)
+    solve = partial(_solve_draws, model, tuple(listed(outputs)), guides)
     rows = []
     with progress.task("Optimising for each draw", n) as advance:
         # SciPy's optimiser holds the GIL, so threads would not help.

@@ -10,21 +10,19 @@ from nipahsa.ensemble.draws import Draws, make_draws
 from nipahsa.errors import ComputationError, InputError, listing
 from nipahsa.formulas.graph import Array
 from nipahsa.model.model import Model, takes_a_model
-from nipahsa.result import Result
+from nipahsa.result import TableResult
 from nipahsa.runs.evaluation import run_plan
 from nipahsa.runs.plan import Plan
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class EvidenceCheck(Result):
-    """`agrees` marks the draws that meet all the evidence."""
+class EvidenceCheck(TableResult):
+    """`implied` is at the nominal values; `implied_low` and `implied_high` bound 95% of the draws.
 
-    table: pd.DataFrame
+    `agrees` marks the draws that meet all the evidence.
+    """
+
     agrees: Array
-
-    def to_frame(self) -> pd.DataFrame:
-        """`implied` is at the nominal values; `implied_low` and `implied_high` bound 95% of the draws."""
-        return self.table.copy()
 
 
 @takes_a_model

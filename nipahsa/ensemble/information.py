@@ -8,23 +8,21 @@ from scipy import interpolate, stats
 
 from nipahsa.errors import InputError
 from nipahsa.formulas.graph import Array
-from nipahsa.result import Result
+from nipahsa.result import TableResult
 
 ALL = "all (EVPI)"
 _FOLDS = 5
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class ValueOfInformation(Result):
-    """`best` is the scenario with the lowest mean of `output`, in whose units the values are."""
+class ValueOfInformation(TableResult):
+    """The EVPI, and then each parameter's EVPPI, with standard errors.
+
+    `best` is the scenario with the lowest mean of `output`, in whose units the values are.
+    """
 
     output: str
     best: str
-    table: pd.DataFrame
-
-    def to_frame(self) -> pd.DataFrame:
-        """The EVPI, and then each parameter's EVPPI, with standard errors."""
-        return self.table.copy()
 
 
 def value_of_information(output: str, losses: pd.DataFrame, parameters: pd.DataFrame) -> ValueOfInformation:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from nipahsa.arguments import Names, listed
 from nipahsa.engine.solve import RTOL
 from nipahsa.ensemble.draws import make_draws
 from nipahsa.ensemble.evidence import compare, constrained
@@ -16,7 +17,7 @@ from nipahsa.formulas.graph import LOGICAL
 from nipahsa.model.model import Model, takes_a_model
 from nipahsa.runs.design import Design, Samples
 from nipahsa.runs.evaluation import Folder, run_plan, store_in
-from nipahsa.runs.plan import Outputs, Plan, chosen_outputs
+from nipahsa.runs.plan import Plan, chosen_outputs
 from nipahsa.runs.simulation import Times, enough_times, time_grid
 from nipahsa.theory.next_generation import next_generation
 from nipahsa.theory.reproduction import r0_notes
@@ -29,16 +30,16 @@ _MOST_SERIES = 12
 @takes_a_model
 def run_ensemble(
     model: Model,
-    scenarios: Sequence[str] | str | None = None,
+    scenarios: Names = None,
     *,
-    outputs: Outputs = None,
+    outputs: Names = None,
     conditions: Sequence[str] | str = (),
     n: int | None = None,
     seed: int = 0,
     sampler: str = "sobol",
     draws: Samples | None = None,
     constrain: bool = False,
-    series: Sequence[str] | str | None = None,
+    series: Names = None,
     times: Times | None = None,
     rtol: float = RTOL,
     n_jobs: int | None = None,
@@ -52,19 +53,12 @@ def run_ensemble(
     constrain: keep only the draws that meet the model's evidence.
     series, times: what the fan charts follow. By default the infected states, or else all; () for none.
     """
-    names = list(
-        dict.fromkeys(
-            [
-                BASELINE,
-                *([scenarios] if isinstance(scenarios, str) else model.scenarios if scenarios is None else scenarios),
-            ]
-        )
-    )
+    names = list(dict.fromkeys([BASELINE, *listed(model.scenarios if scenarios is None else scenarios)]))
     models = {name: model.replace(scenario=name) if name != BASELINE else model for name in names}
     wanted = list(chosen_outputs(model, outputs))
     tests = [
         *(["R0 > 1"] if model.infected and "R0" not in model.scope.meaning else []),
-        *([conditions] if isinstance(conditions, str) else conditions),
+        *listed(conditions),
     ]
     for test in tests:
         if model.summary(test, "the condition").op not in LOGICAL:

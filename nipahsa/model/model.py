@@ -10,7 +10,7 @@ from functools import cached_property, wraps
 from typing import Any, ParamSpec, TypeVar
 
 from nipahsa import limits
-from nipahsa.arguments import listed
+from nipahsa.arguments import Names, listed
 from nipahsa.errors import InputError, listing, require_known, warn
 from nipahsa.formulas.graph import Expr, names_in, ordered, substitute, symbol
 from nipahsa.model import sections
@@ -186,7 +186,7 @@ class Model(Inputs):
         """A formula in the outputs and parameters, which is one number for each run."""
         return self.scope.summary(written(formula, place), place, self._summaries)
 
-    def series(self, names: Sequence[str] | str | None = None) -> dict[str, Expr]:
+    def series(self, names: Names = None) -> dict[str, Expr]:
         """Quantities to follow over time: states, definitions or formulas in them. By default the states."""
         return {name: self.scope.read(name, "the series") for name in listed(names) or self.states}
 

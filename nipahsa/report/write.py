@@ -12,6 +12,7 @@ from pathlib import Path
 import pandas as pd
 
 from nipahsa import limits, progress
+from nipahsa.arguments import Names, listed
 from nipahsa.engine.solve import RTOL
 from nipahsa.errors import InputError, NipahsaError, require_known, warn
 from nipahsa.model.model import Model, takes_a_model
@@ -23,7 +24,7 @@ from nipahsa.report.references import REFERENCES
 from nipahsa.report.study import Settings, Study
 from nipahsa.result import Result
 from nipahsa.runs.folder import FORMAT, read_record
-from nipahsa.runs.plan import Outputs, checked_rtol
+from nipahsa.runs.plan import checked_rtol
 from nipahsa.version import __version__
 
 # Each section's title, what it needs of the model, and what fills it.
@@ -68,7 +69,7 @@ def write_report(
     out: str | os.PathLike,
     *,
     sections: Sequence[str] = (),
-    outputs: Outputs = None,
+    outputs: Names = None,
     n: int = 4096,
     seed: int = 0,
     rtol: float = RTOL,
@@ -82,10 +83,6 @@ def write_report(
 
     A section that fails says so in the page and in the result's `failures`, and the others are kept.
     """
-
-    def listed(names: Outputs) -> list[str]:
-        return [names] if isinstance(names, str) else list(names or ())
-
     n, seed = limits.whole_number(n, "n", 16), limits.whole_number(seed, "The seed", 0)
     settings = Settings(
         listed(sections),

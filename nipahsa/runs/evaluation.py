@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from nipahsa import limits
+from nipahsa.arguments import Names
 from nipahsa.engine.solve import RTOL
 from nipahsa.engine.system import STATUS_TEXT, Status
 from nipahsa.errors import InputError, listing, require_known
@@ -25,7 +26,7 @@ from nipahsa.result import Result
 from nipahsa.runs.batches import over_chunks
 from nipahsa.runs.design import Design, Samples, as_table, given_design
 from nipahsa.runs.function_plan import FunctionPlan
-from nipahsa.runs.plan import Outputs, Plan, chosen_outputs
+from nipahsa.runs.plan import Plan, chosen_outputs
 from nipahsa.runs.store import RECORD, Arrays, Store, chunk_name
 
 Folder = str | os.PathLike | None
@@ -105,7 +106,7 @@ def evaluate(
     model: Model | FunctionModel,
     samples: Design | Samples,
     *,
-    outputs: Outputs = None,
+    outputs: Names = None,
     rtol: float = RTOL,
     n_jobs: int | None = None,
     out: Folder = None,
@@ -125,7 +126,7 @@ def evaluate(
     return runs
 
 
-def plan_for(model: Model | FunctionModel, design: Design, outputs: Outputs, rtol: float) -> Plan | FunctionPlan:
+def plan_for(model: Model | FunctionModel, design: Design, outputs: Names, rtol: float) -> Plan | FunctionPlan:
     for name in design.names:
         require_known(name, model.values, f"a parameter of {model.name}")
     if isinstance(model, FunctionModel):

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from nipahsa.arguments import Names, listed
 from nipahsa.engine.system import Status
 from nipahsa.errors import ComputationError, InputError, require_known
 from nipahsa.formulas.graph import Array
 from nipahsa.model.function import FunctionModel
-from nipahsa.runs.plan import Chunk, Outputs
+from nipahsa.runs.plan import Chunk
 
 _PROBES = 20
 
@@ -18,12 +19,12 @@ _PROBES = 20
 class FunctionPlan:
     """The output names come from the first of `first_runs` that the function survives."""
 
-    def __init__(self, model: FunctionModel, outputs: Outputs, first_runs: Mapping[str, Array]) -> None:
+    def __init__(self, model: FunctionModel, outputs: Names, first_runs: Mapping[str, Array]) -> None:
         if model.function is None:
             raise InputError("This model has no function. Write its design to a file, and analyse the results.")
         self.model, self._function = model, model.function
         available = list(self._first_result(first_runs))
-        self.outputs = [outputs] if isinstance(outputs, str) else list(outputs or available)
+        self.outputs = listed(outputs) or available
         for name in self.outputs:
             require_known(name, available, f"an output of {model.name}")
         self.width = len(self.outputs)

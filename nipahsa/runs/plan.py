@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from nipahsa.arguments import Names, listed
 from nipahsa.engine.solve import RTOL, Solution, solve
 from nipahsa.engine.switches import gap
 from nipahsa.engine.system import STATUS_TEXT, Status, System
@@ -31,8 +32,6 @@ from nipahsa.model.model import Model
 from nipahsa.theory.next_generation import next_generation
 from nipahsa.theory.reproduction import r0_warnings
 
-Outputs = Sequence[str] | str | None
-
 
 @dataclass
 class Chunk:
@@ -43,12 +42,10 @@ class Chunk:
     reasons: dict[str, int]
 
 
-def chosen_outputs(model: Model, outputs: Outputs) -> dict[str, Expr]:
+def chosen_outputs(model: Model, outputs: Names) -> dict[str, Expr]:
     """Outputs by name, or as formulas such as "log(deaths)". By default R0, its blocks, and the model's own."""
-    if isinstance(outputs, str):
-        outputs = [outputs]
     chosen = {}
-    for name in outputs or [*(next_generation(model).output_names if model.infected else []), *model.outputs]:
+    for name in listed(outputs) or [*(next_generation(model).output_names if model.infected else []), *model.outputs]:
         reproduction = model.infected and name in ("R0", *(f"R0_{state}" for state in model.infected))
         if not reproduction and is_name(name) and name not in model.outputs and name not in model.scope.meaning:
             known = list(chosen_outputs(model, None))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from nipahsa import limits
+from nipahsa.arguments import listed
 from nipahsa.errors import InputError, listing, require_known, warn
 from nipahsa.formulas.graph import Array
 from nipahsa.model.distributions import Distribution
@@ -141,7 +142,7 @@ def design_for(
 def _factors(model: Inputs, names: list[str], groups: Groups) -> dict[str, list[str]]:
     group = {name: model.parameters[name].group for name in names} if groups is True else {}
     for label, members in groups.items() if isinstance(groups, Mapping) else ():
-        for name in [members] if isinstance(members, str) else members:
+        for name in listed(members):
             require_known(name, names, "an uncertain parameter")
             if group.setdefault(name, label) != label:
                 raise InputError(f'"{name}" is in two groups. Keep it in one.')

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nipahsa import limits
+from nipahsa.arguments import Names
 from nipahsa.engine.solve import RTOL
 from nipahsa.engine.system import STATUS_TEXT, Status
 from nipahsa.errors import ComputationError, InputError, listing
@@ -50,9 +51,7 @@ def time_grid(model: Model, times: Times) -> list[float]:
 
 
 @takes_a_model
-def simulate(
-    model: Model, *, series: Sequence[str] | str | None = None, times: Times = 201, rtol: float = RTOL
-) -> Trajectory:
+def simulate(model: Model, *, series: Names = None, times: Times = 201, rtol: float = RTOL) -> Trajectory:
     """The states, or other `series` (definitions or formulas), at a number of even times or at those listed."""
     names, grid = list(model.series(series)), time_grid(model, times)
     plan = Plan(model, (), names, grid, rtol)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from nipahsa.errors import InputError, by_subject, listing, require_known
 from nipahsa.formulas.graph import Array
-from nipahsa.result import Result
+from nipahsa.result import TableResult
 from nipahsa.runs.design import Design
 from nipahsa.runs.evaluation import Runs
 from nipahsa.sensitivity import diagnosis
@@ -22,22 +22,19 @@ _LEAST_BLOCKS = {"sobol": 16, "morris": 4, "efast": 2}
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class Ranking(Result):
-    """`low` and `high` in the table bound an interval at `level`. `runs` are the evaluations behind it."""
+class Ranking(TableResult):
+    """output, parameter, index, estimate, low, high, rank, verdict, tied, and what the method adds.
+
+    A ranking over time has a `time` column, which is empty in the rows that sum up the horizon.
+
+    `low` and `high` in the table bound an interval at `level`. `runs` are the evaluations behind it.
+    """
 
     method: str
-    table: pd.DataFrame
     runs: Runs | None = None
     level: float = LEVEL
     drop_failed: bool = False
     time_unit: str = ""
-
-    def to_frame(self) -> pd.DataFrame:
-        """output, parameter, index, estimate, low, high, rank, verdict, tied, and what the method adds.
-
-        A ranking over time has a `time` column, which is empty in the rows that sum up the horizon.
-        """
-        return self.table.copy()
 
     def main_rows(self) -> pd.DataFrame:
         """One row for each output and parameter: the index that the verdict rests on."""
@@ -70,11 +67,8 @@ class Ranking(Result):
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class Convergence(Result):
-    table: pd.DataFrame
-
-    def to_frame(self) -> pd.DataFrame:
-        return self.table.copy()
+class Convergence(TableResult):
+    """The main index of each output and parameter, for each number of `runs`."""
 
 
 @dataclass

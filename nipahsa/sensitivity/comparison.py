@@ -8,11 +8,12 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
+from nipahsa.arguments import listed
 from nipahsa.errors import InputError, by_subject, listing
 from nipahsa.formulas.graph import Array
 from nipahsa.model.distributions import Distribution
 from nipahsa.model.model import takes_a_model
-from nipahsa.result import Result
+from nipahsa.result import TableResult
 from nipahsa.runs.sampling import uncertain_parameters
 from nipahsa.sensitivity.analysis import Ranking
 from nipahsa.sensitivity.methods import METHODS
@@ -21,18 +22,16 @@ from nipahsa.sensitivity.table import INFLUENTIAL, NEGLIGIBLE, size_limits
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class Comparison(Result):
-    """`by` is "method" or "ranges". `agreement` has Spearman's correlation for each output and pair of rankings."""
+class Comparison(TableResult):
+    """Each ranking's main index. `holds` is False where two of them clearly differ about the parameter.
+
+    `by` is "method" or "ranges". `agreement` has Spearman's correlation for each output and pair of rankings.
+    """
 
     by: str
     rankings: dict[str, Ranking]
-    table: pd.DataFrame
     agreement: pd.DataFrame
     disagreements: list[str]
-
-    def to_frame(self) -> pd.DataFrame:
-        """Each ranking's main index. `holds` is False where two of them clearly differ about the parameter."""
-        return self.table.copy()
 
 
 @takes_a_model
@@ -40,7 +39,7 @@ def compare_methods(
     model: AnyModel, methods: Sequence[str] = ("local", "morris", "prcc", "sobol"), **options: Unpack[Options]
 ) -> Comparison:
     """Rank by each method, and say where they disagree. The options are those of `rank`."""
-    if len(set(methods)) < 2 or isinstance(methods, str):
+    if len(set(listed(methods))) < 2:
         raise InputError("Name at least two methods to compare.")
     return side_by_side("method", {method: ranked(model, method, _unsaved(options)) for method in methods})
 

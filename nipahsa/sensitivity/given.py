@@ -4,10 +4,10 @@ import os
 
 import numpy as np
 
+from nipahsa.arguments import Names, listed
 from nipahsa.errors import InputError, require_known
 from nipahsa.runs.design import RUN_COLUMN, Design, Samples, as_table, given_design, has_record, read_design
 from nipahsa.runs.evaluation import Runs, load_runs
-from nipahsa.runs.plan import Outputs
 from nipahsa.sensitivity.analysis import Ranking, ranking_of
 
 
@@ -16,7 +16,7 @@ def analyze(
     results: Samples | None = None,
     *,
     method: str | None = None,
-    outputs: Outputs = None,
+    outputs: Names = None,
     drop_failed: bool = False,
 ) -> Ranking:
     """Rank parameters without solving anything.
@@ -25,7 +25,7 @@ def analyze(
     with the simulator's `results`; or any table of parameter values, with the outputs in `results` or in
     those of its own columns that `outputs` names. By default the method is the design's own, or else PRCC.
     """
-    wanted = [outputs] if isinstance(outputs, str) else list(outputs or ())
+    wanted = listed(outputs)
     if isinstance(source, str | os.PathLike) and os.path.isdir(source):
         source = load_runs(source)
     if isinstance(source, Runs):

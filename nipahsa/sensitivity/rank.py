@@ -1,12 +1,13 @@
 """Ranks a model's parameters: sample, evaluate, analyse."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, TypedDict, Unpack
 
 import numpy as np
 
 from nipahsa import limits
+from nipahsa.arguments import Names
 from nipahsa.engine.solve import RTOL
 from nipahsa.errors import InputError, require_known
 from nipahsa.model.distributions import Distribution
@@ -14,7 +15,7 @@ from nipahsa.model.function import FunctionModel
 from nipahsa.model.model import Model, takes_a_model
 from nipahsa.runs.design import Design
 from nipahsa.runs.evaluation import Folder, plan_for, run_plan, store_in
-from nipahsa.runs.plan import Outputs, Plan, checked_rtol, chosen_outputs
+from nipahsa.runs.plan import Plan, checked_rtol, chosen_outputs
 from nipahsa.runs.sampling import Groups, design_for, uncertain_parameters
 from nipahsa.runs.simulation import Times, time_grid
 from nipahsa.sensitivity.analysis import Ranking, describe, find_indices, ranking_of
@@ -31,7 +32,7 @@ _DESIGN_OPTIONS = ("groups", "second_order", "levels", "candidates")
 class Options(TypedDict, total=False):
     """The keyword arguments of `rank`."""
 
-    outputs: Outputs
+    outputs: Names
     n: int | None
     seed: int
     groups: Groups
@@ -41,7 +42,7 @@ class Options(TypedDict, total=False):
     tolerance: float | None
     max_runs: int
     drop_failed: bool
-    over_time: Sequence[str] | str | None
+    over_time: Names
     times: Times
     rtol: float
     n_jobs: int | None

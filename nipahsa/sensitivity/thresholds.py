@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from nipahsa import limits
+from nipahsa.arguments import Names, listed
 from nipahsa.engine.solve import RTOL
 from nipahsa.errors import InputError, listing, require_known
 from nipahsa.formulas.graph import Array
 from nipahsa.model.model import Model, takes_a_model
-from nipahsa.result import Result
+from nipahsa.result import Result, TableResult
 from nipahsa.runs.evaluation import evaluate
-from nipahsa.runs.plan import Outputs, Plan
+from nipahsa.runs.plan import Plan
 
 _GRID_POINTS = 41
 _DECADES = 6
@@ -42,7 +43,7 @@ def sweep(
     model: Model,
     vary: Mapping[str, Sequence[float] | Array | None] | Sequence[str] | str,
     *,
-    outputs: Outputs = None,
+    outputs: Names = None,
     rtol: float = RTOL,
     n_jobs: int | None = None,
 ) -> Sweep:
@@ -50,7 +51,7 @@ def sweep(
 
     `vary` gives their names, to cover each one's range, or maps each name to its values.
     """
-    given = dict(vary) if isinstance(vary, Mapping) else dict.fromkeys([vary] if isinstance(vary, str) else vary)
+    given = dict(vary) if isinstance(vary, Mapping) else dict.fromkeys(listed(vary))
     if len(given) not in (1, 2):
         raise InputError("Vary one parameter or two.")
     axes = {name: _axis(model, name, values) for name, values in given.items()}
@@ -81,12 +82,8 @@ def _axis(model: Model, name: str, values: Sequence[float] | Array | None) -> Ar
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class Thresholds(Result):
-    table: pd.DataFrame
-
-    def to_frame(self) -> pd.DataFrame:
-        """A row for each crossing. `threshold` is NaN where there is none from `searched_from` to `searched_to`."""
-        return self.table.copy()
+class Thresholds(TableResult):
+    """A row for each crossing. `threshold` is NaN where there is none from `searched_from` to `searched_to`."""
 
 
 @takes_a_model
