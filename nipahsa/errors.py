@@ -46,11 +46,3 @@ def require_known(name: str, known: Iterable[str], what: str) -> None:
     choices = list(known)
     if name not in choices:
         raise InputError(f'"{name}" is not {what}. {suggest(str(name), choices)}')
-
-
-def by_subject(remarks: Iterable[tuple[str, str]]) -> list[str]:
-    """One sentence for all the subjects of which the same is said."""
-    subjects: dict[str, dict[str, None]] = {}
-    for subject, text in remarks:
-        subjects.setdefault(text, {})[subject] = None
-    return [f"{listing(names, 6)}: {text}" for text, names in subjects.items()]

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from nipahsa.remarks import Remark
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -16,9 +18,9 @@ if TYPE_CHECKING:
 class Result:
     """`notes` say how to read the numbers, `warnings` why to doubt them, `failures` what is missing."""
 
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    failures: list[str] = field(default_factory=list)
+    notes: list[Remark] = field(default_factory=list)
+    warnings: list[Remark] = field(default_factory=list)
+    failures: list[Remark] = field(default_factory=list)
 
     def to_frame(self) -> pd.DataFrame:
         """The result as one tidy table. An undefined number is NaN."""

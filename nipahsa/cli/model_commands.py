@@ -8,6 +8,7 @@ import typer
 import nipahsa
 from nipahsa.cli.app import RTOL, Names, OutputNames, Rtol, Series, Times, command, option
 from nipahsa.errors import InputError
+from nipahsa.remarks import Kind, Remark
 
 if TYPE_CHECKING:
     from nipahsa.cli.source import Source
@@ -96,18 +97,27 @@ def check(source: "Source", printer: "Printer") -> None:
     printer.claim(model)
     names = list(chosen_outputs(model, None))
     results: list[Any] = [
-        Result(notes=list(model.notes), warnings=model.doubts() if not model.evidence else []),
+        Result(
+            notes=[Remark(Kind.AUTHOR, note) for note in model.notes],
+            warnings=model.doubts() if not model.evidence else [],
+        ),
         nipahsa.simulate(model),
     ]
     objective = [model.objective.running, model.objective.terminal] if model.objective else []
     used = model.inputs_behind(
         [*objective, *(output.expression for output in model.outputs.values()), *model.definitions.values()]
     )
-    results[0].warnings += [f"Nothing uses the parameter {name}." for name in model.parameters if name not in used]
+    results[0].warnings += [
+        Remark(Kind.DECLARATION, f"Nothing uses the parameter {name}.", parameters=[name])
+        for name in model.parameters
+        if name not in used
+    ]
     plan = Plan(model, names)
     results[0].warnings += plan.doubts()
     if model.infected and not results[1].to_frame()[list(model.infected)].to_numpy().any():
-        results[0].warnings.append("No one is ever infected. Give an infected state an initial value above 0.")
+        results[0].warnings.append(
+            Remark(Kind.DECLARATION, "No one is ever infected. Give an infected state an initial value above 0.")
+        )
     values = pd.DataFrame({"output": names, "value": plan({}, 1).values[0]})
     tables = {
         "parameters": lambda: model_tables.parameters(model),

@@ -10,6 +10,7 @@ from nipahsa.formulas.graph import ONE, ZERO, Expr, apply, names_in, substitute,
 from nipahsa.formulas.symbolic import Formula, printed
 from nipahsa.formulas.symbols import latex_name
 from nipahsa.model.model import Model, takes_a_model
+from nipahsa.remarks import Kind, Remark
 from nipahsa.result import Result
 
 
@@ -78,11 +79,16 @@ def optimality_system(model: Model) -> OptimalitySystem:
         (second,) = tangent([first], {u: ONE})
         left = f"{name}*", latex_name(f"{name}*")
         if first is ZERO:
-            result.notes.append(f"Nothing depends on {name}.")
+            result.notes.append(Remark(Kind.DECLARATION, f"Nothing depends on {name}.", parameters=[name]))
         elif second is ZERO:
             add("control", *left, where(first < 0, high, low))
             result.notes.append(
-                f"The Hamiltonian is linear in {name}: it is at a bound, except on a singular arc, where the test is 0."
+                Remark(
+                    Kind.METHOD,
+                    f"The Hamiltonian is linear in {name}: it is at a bound, except on a singular arc, where the test "
+                    "is 0.",
+                    parameters=[name],
+                )
             )
         elif name not in names_in([second]):
             add(
@@ -92,5 +98,11 @@ def optimality_system(model: Model) -> OptimalitySystem:
             )
         else:
             add("control", "0", "0", first)
-            result.notes.append(f"The law for {name} is implicit: it solves the equation shown, or is at a bound.")
+            result.notes.append(
+                Remark(
+                    Kind.METHOD,
+                    f"The law for {name} is implicit: it solves the equation shown, or is at a bound.",
+                    parameters=[name],
+                )
+            )
     return result

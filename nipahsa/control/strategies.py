@@ -17,6 +17,7 @@ from nipahsa.control.problem import Equations, equations_of
 from nipahsa.control.schedule_text import as_formula
 from nipahsa.errors import ComputationError, InputError, listing, require_known
 from nipahsa.model.model import Model, takes_a_model
+from nipahsa.remarks import Kind, Remark
 from nipahsa.result import Result
 
 NONE = "none"
@@ -188,21 +189,33 @@ def optimal_control(model: Model, strategies: Strategies = None, *, outputs: Nam
             advance(1)
     if unconverged := [name for name, one in solved.items() if not one.optimum.converged]:
         result.failures.append(
-            f"{listing(unconverged)} did not converge: that needs a residual of at most {RESIDUAL:g} and a grid error "
-            f"of at most {GRID_ERROR:g}. A small quadratic cost on each control often helps."
+            Remark(
+                Kind.NOT_CONVERGED,
+                f"{listing(unconverged)} did not converge: that needs a residual of at most {RESIDUAL:g} and a grid "
+                f"error of at most {GRID_ERROR:g}. A small quadratic cost on each control often helps.",
+            )
         )
     result.notes.append(
-        "A converged schedule meets Pontryagin's necessary conditions to the residual shown. As with any local method, "
-        "a better one may exist."
+        Remark(
+            Kind.METHOD,
+            "A converged schedule meets Pontryagin's necessary conditions to the residual shown. As with any local "
+            "method, a better one may exist.",
+        )
     )
     if equations.effort_pays or any(one.effort < 0 for one in solved.values()):
         result.warnings.append(
-            "A control lowers the running cost directly, as when that counts new infections. control_cost and the "
-            "ratios are net of that saving. To keep them apart, count the infections in a state."
+            Remark(
+                Kind.METHOD,
+                "A control lowers the running cost directly, as when that counts new infections. control_cost and the "
+                "ratios are net of that saving. To keep them apart, count the infections in a state.",
+            )
         )
     if equations.effects:
         result.notes.append(
-            f"acer and icer are control cost for each unit of {next(iter(equations.effects))} averted, in the "
-            "objective's own units."
+            Remark(
+                Kind.METHOD,
+                f"acer and icer are control cost for each unit of {next(iter(equations.effects))} averted, in the "
+                "objective's own units.",
+            )
         )
     return result

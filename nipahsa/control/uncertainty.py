@@ -14,6 +14,7 @@ from nipahsa.control.strategies import NONE, OptimalControl, Strategies, measure
 from nipahsa.errors import InputError
 from nipahsa.formulas.graph import Array
 from nipahsa.model.model import Model, takes_a_model
+from nipahsa.remarks import Kind, Remark
 from nipahsa.result import TableResult
 from nipahsa.runs.batches import in_parallel
 from nipahsa.runs.sampling import sample
@@ -98,15 +99,22 @@ def control_uncertainty(
     )
     if not good.all():
         result.failures.append(
-            f"In {(~good).sum() // len(guides)} of {n} draws a strategy did not converge. The summaries leave those "
-            "draws out."
+            Remark(
+                Kind.NOT_CONVERGED,
+                f"In {(~good).sum() // len(guides)} of {n} draws a strategy did not converge. The summaries leave "
+                "those draws out.",
+            )
         )
     rule = (
         "the lowest acer"
         if willingness_to_pay is None
         else f"the highest net benefit at {willingness_to_pay:g} for each unit averted"
     )
-    result.notes.append(f"{n} draws, seed {seed}. The most cost-effective strategy of a draw is the one with {rule}.")
+    result.notes.append(
+        Remark(
+            Kind.METHOD, f"{n} draws, seed {seed}. The most cost-effective strategy of a draw is the one with {rule}."
+        )
+    )
     return result
 
 

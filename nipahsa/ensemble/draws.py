@@ -10,6 +10,7 @@ from nipahsa import limits
 from nipahsa.errors import InputError, listing, require_known
 from nipahsa.formulas.graph import Array
 from nipahsa.model.model import Model
+from nipahsa.remarks import Kind, Remark
 from nipahsa.runs.design import Design, Samples, as_table
 from nipahsa.runs.sampling import correlated, uncertain_parameters, unit_cube
 
@@ -23,7 +24,7 @@ class Draws:
     values: pd.DataFrame
     quantiles: pd.DataFrame
     seed: int
-    notes: list[str] = field(default_factory=list)
+    notes: list[Remark] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -73,10 +74,19 @@ def make_draws(model: Model, n: int | None, seed: int, sampler: str, given: Samp
             f"{listing(split[0])} are correlated, but only one is in the table of draws. Give both or neither."
         )
     if given is not None and sampled:
-        notes.append(f"{listing(sampled)} are not in the table of draws, and were drawn from their own distributions.")
+        notes.append(
+            Remark(
+                Kind.ADJUSTED,
+                f"{listing(sampled)} are not in the table of draws, and were drawn from their own distributions.",
+                parameters=sampled,
+            )
+        )
     elif sampler == "sobol" and count & (count - 1) and sampled:
         notes.append(
-            f"n = {count:,} is no power of two. The draws are valid, but a Sobol' sequence is most even at one."
+            Remark(
+                Kind.METHOD,
+                f"n = {count:,} is no power of two. The draws are valid, but a Sobol' sequence is most even at one.",
+            )
         )
     names = list(sampled)
     cube = (

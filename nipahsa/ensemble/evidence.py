@@ -10,6 +10,7 @@ from nipahsa.ensemble.draws import Draws, make_draws
 from nipahsa.errors import ComputationError, InputError, listing
 from nipahsa.formulas.graph import Array
 from nipahsa.model.model import Model, takes_a_model
+from nipahsa.remarks import Kind, Remark
 from nipahsa.result import TableResult
 from nipahsa.runs.evaluation import run_plan
 from nipahsa.runs.plan import Plan
@@ -48,7 +49,11 @@ def compare(model: Model, draws: Draws | None, rtol: float, n_jobs: int | None) 
         rows.append((name, value, *span, low, high, entry.unit, inside.mean(), entry.source))
         if len(defined) < len(column):
             warnings.append(
-                f"{name} is undefined in {len(column) - len(defined):,} draws, which count as not agreeing."
+                Remark(
+                    Kind.FAILED_RUNS,
+                    f"{name} is undefined in {len(column) - len(defined):,} draws, which count as not agreeing.",
+                    [entry.formula],
+                )
             )
         if len(defined) and not inside.any():
             nearest = defined[np.maximum(low - defined, defined - high).argmin()]
@@ -60,8 +65,12 @@ def compare(model: Model, draws: Draws | None, rtol: float, n_jobs: int | None) 
             )
             observed = f"{low:g} to {high:g} {entry.unit}".strip()
             warnings.append(
-                f"No draw meets the evidence on {name}: the nearest, {nearest:.3g}, is {ratio} {side} the observed "
-                f"{observed}."
+                Remark(
+                    Kind.EVIDENCE,
+                    f"No draw meets the evidence on {name}: the nearest, {nearest:.3g}, is {ratio} {side} the observed "
+                    f"{observed}.",
+                    [entry.formula],
+                )
             )
     columns = [
         "evidence",
@@ -74,7 +83,9 @@ def compare(model: Model, draws: Draws | None, rtol: float, n_jobs: int | None) 
         "share_agreeing",
         "source",
     ]
-    notes = [f"{agrees.sum():,} of {len(agrees):,} draws ({agrees.mean():.1%}) meet all the evidence."]
+    notes = [
+        Remark(Kind.EVIDENCE, f"{agrees.sum():,} of {len(agrees):,} draws ({agrees.mean():.1%}) meet all the evidence.")
+    ]
     return EvidenceCheck(table=pd.DataFrame(rows, columns=columns), agrees=agrees, notes=notes, warnings=warnings)
 
 

@@ -8,6 +8,7 @@ from scipy import interpolate, stats
 
 from nipahsa.errors import InputError
 from nipahsa.formulas.graph import Array
+from nipahsa.remarks import Kind, Remark
 from nipahsa.result import TableResult
 
 ALL = "all (EVPI)"
@@ -49,18 +50,30 @@ def value_of_information(output: str, losses: pd.DataFrame, parameters: pd.DataF
     result = ValueOfInformation(output=output, best=str(losses.columns[best]), table=table)
     if rows[0][1] == 0:
         result.notes.append(
-            f"{result.best} has the lowest {output} in every draw, so no measurement would change the choice. Add its "
-            "cost to the output."
+            Remark(
+                Kind.CHOICE,
+                f"{result.best} has the lowest {output} in every draw, so no measurement would change the choice. Add "
+                "its cost to the output.",
+                [output],
+            )
         )
     else:
         result.notes.append(
-            f"{result.best} has the lowest mean {output}. Each value is how much lower that mean would be if the "
-            "parameter "
-            "were known before choosing. One within two standard errors of 0, or below it, is not resolved."
+            Remark(
+                Kind.CHOICE,
+                f"{result.best} has the lowest mean {output}. Each value is how much lower that mean would be if the "
+                "parameter "
+                "were known before choosing. One within two standard errors of 0, or below it, is not resolved.",
+                [output],
+            )
         )
     if not complete.all():
         result.warnings.append(
-            f"{(~complete).sum():,} draws without a value were left out, which can bias these values."
+            Remark(
+                Kind.FAILED_RUNS,
+                f"{(~complete).sum():,} draws without a value were left out, which can bias these values.",
+                [output],
+            )
         )
     return result
 

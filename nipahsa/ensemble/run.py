@@ -12,9 +12,10 @@ from nipahsa.engine.solve import RTOL
 from nipahsa.ensemble.draws import make_draws
 from nipahsa.ensemble.evidence import compare, constrained
 from nipahsa.ensemble.result import BASELINE, Ensemble
-from nipahsa.errors import InputError, by_subject, listing
+from nipahsa.errors import InputError, listing
 from nipahsa.formulas.graph import LOGICAL
 from nipahsa.model.model import Model, takes_a_model
+from nipahsa.remarks import Kind, Remark, by_subject, of_kind
 from nipahsa.runs.design import Design, Samples
 from nipahsa.runs.evaluation import Folder, run_plan, store_in
 from nipahsa.runs.plan import Plan, chosen_outputs
@@ -82,9 +83,11 @@ def run_ensemble(
     if constrain:
         result.evidence = compare(model, sample, rtol, n_jobs)
         sample, result.narrowing = constrained(sample, result.evidence)
-        result.notes += [f"{result.evidence.notes[0]} Only those were kept."]
+        result.notes += [Remark(Kind.EVIDENCE, f"{result.evidence.notes[0]} Only those were kept.")]
         if len(sample) < 200:
-            result.warnings.append(f"Only {len(sample)} draws are left, so the quantiles are rough. Raise n.")
+            result.warnings.append(
+                Remark(Kind.TOO_FEW_RUNS, f"Only {len(sample)} draws are left, so the quantiles are rough. Raise n.")
+            )
     bands, doubts = [], []
     for position, (name, variant) in enumerate(models.items()):
         design = sample.design(model, variant, tuple(model.scenarios.get(name, ())))
@@ -93,8 +96,12 @@ def run_ensemble(
         runs = result.runs[name] = run_plan(plan, design, n_jobs=n_jobs, store=store)
         if (missing := np.isnan(runs.values).any(axis=1)).any():
             result.failures.append(
-                f"{name}: {runs.describe_missing(missing)} A summary leaves out the draws that lack its output, which "
-                "can bias it."
+                Remark(
+                    Kind.FAILED_RUNS,
+                    f"{name}: {runs.describe_missing(missing)} A summary leaves out the draws that lack its output, "
+                    "which can bias it.",
+                    runs.incomplete,
+                )
             )
         doubts += [(name, text) for text in plan.doubts()]
         if followed:
@@ -128,19 +135,23 @@ def _explain(result: Ensemble, models: dict[str, Model], sampler: str) -> None:
     )
     if sampler in ("sobol", "lhs"):
         text += " mc_error is that of random sampling, which this sampler usually beats."
-    result.notes.append(text)
+    result.notes.append(Remark(Kind.METHOD, text))
     if len(design) > BAND_DRAWS and len(result.bands):
-        result.notes.append(f"Fan charts use {BAND_DRAWS:,} of the draws; every number in a table uses all.")
+        result.notes.append(
+            Remark(Kind.METHOD, f"Fan charts use {BAND_DRAWS:,} of the draws; every number in a table uses all.")
+        )
     tables = {output: result.values(output) for output in result.outputs}
     if heavy := [
         output for output, table in tables.items() if (table.kurt()[table.std() > 1e-6 * table.abs().max()] > 200).any()
     ]:
         result.warnings.append(
-            f"A few extreme draws dominate the spread of {listing(heavy)}. Trust the median and quantiles more than "
-            "the mean and sd."
+            Remark(
+                Kind.HEAVY_TAIL,
+                f"A few extreme draws dominate the spread of {listing(heavy)}. Trust the median and quantiles more "
+                "than the mean and sd.",
+                heavy,
+            )
         )
     if result.model.infected:
-        timed = (
-            note for model in models.values() for note in r0_notes(model, next_generation(model)) if "t = 0" in note
-        )
-        result.notes += dict.fromkeys(timed)
+        notes = (note for model in models.values() for note in r0_notes(model, next_generation(model)))
+        result.notes += dict.fromkeys(of_kind(notes, Kind.R0_TIME))

@@ -29,6 +29,7 @@ from nipahsa.model.scope import Scope, written
 from nipahsa.readers import fields
 from nipahsa.readers.keys import Spec
 from nipahsa.readers.toml import read_scenarios, toml_text
+from nipahsa.remarks import Kind, Remark
 
 _TEXTS = ("name", "description", "citation", "time_unit")
 _SECTIONS = (
@@ -58,7 +59,7 @@ class Inputs:
         """The nominal value of every input."""
         return {name: parameter.value for name, parameter in self.parameters.items()}
 
-    def doubts(self) -> list[str]:
+    def doubts(self) -> list[Remark]:
         """What a user should hear before the parameters are sampled."""
         return sampling_doubts(self.parameters)
 
@@ -174,10 +175,14 @@ class Model(Inputs):
     def values(self) -> dict[str, float]:
         return super().values | {name: control.value for name, control in self.controls.items()}
 
-    def doubts(self) -> list[str]:
+    def doubts(self) -> list[Remark]:
         used = set(ordered([*self.equations.values(), *(state.expression for state in self.states.values())]))
         return super().doubts() + [
-            f"{name} can be drawn above 1, which makes 1 - {name} negative. If it is a share, add limits = [0, 1]."
+            Remark(
+                Kind.RANGE,
+                f"{name} can be drawn above 1, which makes 1 - {name} negative. If it is a share, add limits = [0, 1].",
+                parameters=[name],
+            )
             for name, distribution in self.uncertain.items()
             if 1 - symbol(name) in used and self.parameters[name].value <= 1 < distribution.ppf(0.9999)
         ]

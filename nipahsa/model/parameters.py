@@ -11,6 +11,7 @@ from nipahsa.errors import InputError, suggest
 from nipahsa.model.distributions import UNLIMITED, Distribution, read_distribution
 from nipahsa.readers import fields
 from nipahsa.readers.keys import KINDS, TEXT_KEYS
+from nipahsa.remarks import Kind, Remark
 
 Correlations = dict[tuple[str, str], float]
 
@@ -90,7 +91,7 @@ def changed_entry(old: object, change: Mapping[str, Any]) -> dict[str, Any]:
     return entry | dict(change)
 
 
-def sampling_doubts(parameters: Mapping[str, Parameter]) -> list[str]:
+def sampling_doubts(parameters: Mapping[str, Parameter]) -> list[Remark]:
     """What a user should hear before these parameters are sampled."""
     doubts = []
     for name, parameter in parameters.items():
@@ -101,12 +102,22 @@ def sampling_doubts(parameters: Mapping[str, Parameter]) -> list[str]:
             negative = distribution.chance_below(0.0)
             if negative > 1e-6 and distribution.limits[0] == -np.inf:
                 doubts.append(
-                    f"{name} has a normal distribution, so {negative * 100:.2g}% of its draws are negative. "
-                    "If it is a rate, truncate it with low = 0, or use lognormal."
+                    Remark(
+                        Kind.RANGE,
+                        f"{name} has a normal distribution, so {negative * 100:.2g}% of its draws are negative. "
+                        "If it is a rate, truncate it with low = 0, or use lognormal.",
+                        parameters=[name],
+                    )
                 )
         low, high = distribution.ppf(np.array([0.0, 1.0]))
         if not low <= parameter.value <= high:
-            doubts.append(f"{name} has the value {parameter.value:g}, outside its range {distribution}.")
+            doubts.append(
+                Remark(
+                    Kind.RANGE,
+                    f"{name} has the value {parameter.value:g}, outside its range {distribution}.",
+                    parameters=[name],
+                )
+            )
     return doubts
 
 

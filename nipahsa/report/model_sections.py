@@ -8,6 +8,7 @@ from nipahsa.control.strategies import optimal_control
 from nipahsa.ensemble.evidence import check_evidence
 from nipahsa.errors import listing
 from nipahsa.formulas.symbols import latex_name
+from nipahsa.remarks import Kind, Remark
 from nipahsa.report import findings, model_tables
 from nipahsa.report.findings import number
 from nipahsa.report.page import Section
@@ -58,7 +59,10 @@ def model(study: Study, section: Section) -> None:
     section.table("outputs", model_tables.outputs(m), "Outputs.")
     if not m.uncertain:
         section.warnings.append(
-            "No parameter has a range, so nothing was sampled. Give distributions, or use --spread 0.25."
+            Remark(
+                Kind.RANGE,
+                "No parameter has a range, so nothing was sampled. Give distributions, or use --spread 0.25.",
+            )
         )
     elif ranges := sum(m.parameters[name].range_assumed for name in m.uncertain):
         values = sum(m.parameters[name].value_assumed for name in m.uncertain)
@@ -101,7 +105,13 @@ def reproduction(study: Study, section: Section) -> None:
     if result.value < 1 and len(m.states) <= 2 * _MOST_STATES and not (m.events or next_generation(m).has_spillover):
         points = equilibria(m).to_frame()
         if ((points["kind"] == "endemic") & (points["stability"] == "stable")).any():
-            result.warnings.append("R0 is below 1, yet a stable endemic equilibrium exists, so infection can persist.")
+            result.warnings.append(
+                Remark(
+                    Kind.EQUILIBRIA,
+                    "R0 is below 1, yet a stable endemic equilibrium exists, so infection can persist.",
+                    ["R0"],
+                )
+            )
     section.remarks(result)
     study.methods.append(
         (

@@ -18,6 +18,7 @@ from latex2mathml.converter import convert_to_element
 from markupsafe import Markup
 
 from nipahsa.figures import draw, style
+from nipahsa.remarks import Remark
 from nipahsa.report import exports
 from nipahsa.result import Result
 
@@ -64,8 +65,8 @@ class Section:
     renderer: Executor
     blocks: list[tuple[str, Any]] = field(default_factory=list)
     findings: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    failures: list[str] = field(default_factory=list)
+    warnings: list[Remark] = field(default_factory=list)
+    failures: list[Remark] = field(default_factory=list)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     files: dict[str, bytes] = field(default_factory=dict)
     _rendering: dict[str, tuple[dict[str, str], Future]] = field(default_factory=dict)

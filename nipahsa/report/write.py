@@ -17,6 +17,7 @@ from nipahsa.engine.solve import RTOL
 from nipahsa.errors import InputError, NipahsaError, require_known, warn
 from nipahsa.model.model import Model, takes_a_model
 from nipahsa.readers.toml import parse_toml
+from nipahsa.remarks import Kind, Remark
 from nipahsa.report import exports, model_sections, page, sampling_sections
 from nipahsa.report.output_folder import OutputFolder
 from nipahsa.report.page import Section
@@ -167,16 +168,16 @@ def _kept_apart(section: Section) -> Iterator[None]:
         yield
     except Exception as error:  # whatever went wrong here, the other sections are still worth having
         cause = str(error) if isinstance(error, NipahsaError) else f"{type(error).__name__}: {error}"
-        section.remarks(Result(failures=[f"This section failed. {cause}"]))
+        section.remarks(Result(failures=[Remark(Kind.SECTION_FAILED, f"This section failed. {cause}")]))
 
 
-def _collected(parts: dict[str, Section], kind: str) -> list[str]:
+def _collected(parts: dict[str, Section], kind: str) -> list[Remark]:
     """Each remark once, under the first section that made it."""
-    first: dict[str, str] = {}
+    first: dict[Remark, str] = {}
     for section in parts.values():
         for text in getattr(section, kind):
             first.setdefault(text, section.title)
-    return [f"{title}: {text}" for text, title in first.items()]
+    return [text.worded(f"{title}: {text}") for text, title in first.items()]
 
 
 def _versions() -> dict[str, str]:

@@ -14,6 +14,7 @@ from nipahsa import limits
 from nipahsa.errors import InputError
 from nipahsa.formulas.graph import Array
 from nipahsa.readers.tables import numeric_table
+from nipahsa.remarks import Kind, Remark
 from nipahsa.runs.folder import FORMAT, read_record, write_new
 
 Samples: TypeAlias = pd.DataFrame | Mapping[str, Any] | str | os.PathLike
@@ -34,10 +35,12 @@ class Design:
     seed: int = 0
     factors: dict[str, list[str]] = field(default_factory=dict)
     options: dict[str, Any] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+    notes: list[Remark] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.factors = self.factors or {name: [name] for name in self.names}
+        # Files keep only the text.
+        self.notes = [note if isinstance(note, Remark) else Remark(Kind.METHOD, note) for note in self.notes]
         self._from_second = np.zeros((1, len(self.names)), bool)
         if self.method == "sobol":
             members = np.array([[name in group for name in self.names] for group in self.factors.values()])

@@ -22,6 +22,7 @@ from nipahsa.errors import InputError, listing, require_known
 from nipahsa.formulas.graph import Array
 from nipahsa.model.function import FunctionModel
 from nipahsa.model.model import Model, takes_a_model
+from nipahsa.remarks import Kind, Remark
 from nipahsa.result import Result
 from nipahsa.runs.batches import over_chunks
 from nipahsa.runs.design import Design, Samples, as_table, given_design
@@ -55,6 +56,11 @@ class Runs(Result):
     def status(self) -> pd.Series:
         """How each run ended: "ok", "ok (stiff)", or "failed:" and the cause."""
         return pd.Series(pd.Categorical.from_codes(self.codes, list(STATUS_TEXT.values())), self.index, name="status")
+
+    @property
+    def incomplete(self) -> list[str]:
+        """The outputs that some run lacks."""
+        return [name for name, lacks in zip(self.outputs, np.isnan(self.values).any(axis=0), strict=False) if lacks]
 
     def to_frame(self, full: bool = False) -> pd.DataFrame:
         """A row for each run and a column for each output. With `full`, the parameters and the status too."""
@@ -122,7 +128,7 @@ def evaluate(
     runs = run_plan(plan, design, n_jobs=n_jobs, store=store_in(out), check_accuracy=table is None)
     runs.index = None if table is None else table.index
     if (missing := np.isnan(runs.values).any(axis=1)).any():
-        runs.failures.append(runs.describe_missing(missing))
+        runs.failures.append(Remark(Kind.FAILED_RUNS, runs.describe_missing(missing), runs.incomplete))
     return runs
 
 
@@ -213,7 +219,9 @@ def _gathered(
         reasons.update(json.loads(str(chunk["reasons"])))
     runs = Runs(design=design, outputs=outputs, values=values, codes=codes, reasons=dict(reasons))
     if stiff := int((codes == Status.OK_STIFF).sum()):
-        runs.notes.append(f"{stiff:,} of {len(codes):,} runs were stiff, and were solved by the implicit method.")
+        runs.notes.append(
+            Remark(Kind.STIFF, f"{stiff:,} of {len(codes):,} runs were stiff, and were solved by the implicit method.")
+        )
     return runs
 
 

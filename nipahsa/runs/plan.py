@@ -29,6 +29,7 @@ from nipahsa.formulas.graph import (
 )
 from nipahsa.formulas.parser import is_name
 from nipahsa.model.model import Model
+from nipahsa.remarks import Kind, Remark
 from nipahsa.theory.next_generation import next_generation
 from nipahsa.theory.reproduction import r0_warnings
 
@@ -130,7 +131,7 @@ class Plan:
             values[self.reductions[node].name] = rows[self.system.peaks.index(node.args[0])]
         return values
 
-    def doubts(self) -> list[str]:
+    def doubts(self) -> list[Remark]:
         """What the nominal run shows about how to read the outputs."""
         model, doubts = self.model, r0_warnings(self.model, self.theory) if self.theory else []
         # Without [outputs] every state has a peak, and that of a running total is always at the end.
@@ -142,7 +143,12 @@ class Plan:
             affected = dependents(self.formulas, rising)
             if cut := [name for name, formula in zip(self.outputs, self.formulas, strict=True) if formula in affected]:
                 doubts.append(
-                    f"{listing(cut)}: still rising at the horizon, at the nominal values. The true peak comes later."
+                    Remark(
+                        Kind.CUT_PEAK,
+                        f"{listing(cut)}: still rising at the horizon, at the nominal values. The true peak comes "
+                        "later.",
+                        cut,
+                    )
                 )
         return doubts
 

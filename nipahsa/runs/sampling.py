@@ -13,6 +13,7 @@ from nipahsa.formulas.graph import Array
 from nipahsa.model.distributions import Distribution
 from nipahsa.model.model import Inputs, takes_a_model
 from nipahsa.model.parameters import Correlations, copula_factor
+from nipahsa.remarks import Kind, Remark
 from nipahsa.runs.design import Design
 
 Groups = bool | Mapping[str, Sequence[str]]
@@ -132,7 +133,7 @@ def design_for(
     else:
         quantiles = correlated(unit_cube("lhs", n, len(names), seed), names, linked)
     if asked and n != asked:
-        notes.append(f"n was raised from {asked:,} to {n:,}, {reason}.")
+        notes.append(Remark(Kind.ADJUSTED, f"n was raised from {asked:,} to {n:,}, {reason}."))
     for k in range(quantiles.shape[1]):
         quantiles[:, k] = distributions[names[k % len(names)]].ppf(quantiles[:, k])
     kind = method if method in ("sobol", "morris", "efast") else "lhs"
@@ -185,13 +186,13 @@ def _morris_grid(
     return morris.sample(unit_problem(names, factors), candidates, levels, optimal_trajectories=n, seed=seed).clip(0, 1)
 
 
-def _morris_scale(unbounded: list[str], levels: int) -> str:
+def _morris_scale(unbounded: list[str], levels: int) -> Remark:
     text = (
         "An elementary effect is the change in the output across a parameter's whole range, at the slope of one step."
     )
     if unbounded:
         text += f" For {listing(unbounded)} that range is from quantile {0.5 / levels:g} to {1 - 0.5 / levels:g}."
-    return text
+    return Remark(Kind.METHOD, text, parameters=unbounded)
 
 
 def _efast_curves(size: int, n: int, seed: int) -> Array:

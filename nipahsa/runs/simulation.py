@@ -13,6 +13,7 @@ from nipahsa.engine.system import STATUS_TEXT, Status
 from nipahsa.errors import ComputationError, InputError, listing
 from nipahsa.formulas.graph import Array
 from nipahsa.model.model import Model, takes_a_model
+from nipahsa.remarks import Kind, Remark
 from nipahsa.result import Result
 from nipahsa.runs.plan import Plan
 
@@ -67,11 +68,15 @@ def simulate(model: Model, *, series: Names = None, times: Times = 201, rtol: fl
     result = Trajectory(model=model, times=np.array(grid), series=names, values=values)
     below = (values < -1e-6 * abs(values).max(axis=0)).any(axis=0) & (values[0] >= 0)
     if negative := [name for name, low in zip(names, below, strict=True) if low and name in model.states]:
-        result.warnings.append(f"{listing(negative)} fell below zero. If that is a count, check its outflows.")
+        result.warnings.append(
+            Remark(
+                Kind.NEGATIVE, f"{listing(negative)} fell below zero. If that is a count, check its outflows.", negative
+            )
+        )
     if undefined := [name for name, column in zip(names, values.T, strict=True) if np.isnan(column).any()]:
-        result.warnings.append(f"{listing(undefined)} is undefined at some times.")
+        result.warnings.append(Remark(Kind.UNDEFINED, f"{listing(undefined)} is undefined at some times.", undefined))
     if run.status[0] == Status.OK_STIFF:
-        result.notes.append("The model is stiff, and was solved by the implicit method.")
+        result.notes.append(Remark(Kind.STIFF, "The model is stiff, and was solved by the implicit method."))
     return result
 
 

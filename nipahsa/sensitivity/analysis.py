@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nipahsa.errors import InputError, by_subject, listing, require_known
+from nipahsa.errors import InputError, listing, require_known
 from nipahsa.formulas.graph import Array
+from nipahsa.remarks import Kind, Remark, by_output
 from nipahsa.result import TableResult
 from nipahsa.runs.design import Design
 from nipahsa.runs.evaluation import Runs
@@ -77,13 +78,13 @@ class Findings:
 
     indices: dict[str, Index]
     variance: Array
-    undefined: list[tuple[int, str]]
-    warnings: list[tuple[int, str]]
-    failures: list[tuple[int, str]]
+    undefined: list[tuple[int, Remark]]
+    warnings: list[tuple[int, Remark]]
+    failures: list[tuple[int, Remark]]
 
     def remarks(self, subjects: list[str]) -> dict[str, Any]:
         kinds = {"notes": self.undefined, "warnings": self.warnings, "failures": self.failures}
-        return {kind: by_subject((subjects[k], text) for k, text in items) for kind, items in kinds.items()}
+        return {kind: by_output((subjects[k], text) for k, text in items) for kind, items in kinds.items()}
 
 
 def _blank_indices(method: Method, design: Design, width: int) -> dict[str, Index]:
@@ -117,12 +118,12 @@ def find_indices(runs: Runs, method: Method, drop_failed: bool) -> Findings:
                     if drop_failed
                     else "Narrow the ranges, or ask to drop failed runs (--drop-failed)."
                 )
-                found.failures += [(k, f"no indices. {cause} {remedy}") for k in columns]
+                found.failures += [(k, Remark(Kind.FAILED_RUNS, f"no indices. {cause} {remedy}")) for k in columns]
                 continue
             dropped = (
                 f"{(~keep).sum() * design.block:,} runs were dropped, in whole blocks, which can bias the indices."
             )
-            found.warnings += [(k, f"{cause} {dropped}") for k in columns]
+            found.warnings += [(k, Remark(Kind.FAILED_RUNS, f"{cause} {dropped}")) for k in columns]
             part, y = design.with_blocks(keep), y[np.repeat(keep, design.block)]
         _estimate(
             found,
@@ -161,7 +162,10 @@ def _estimate(
     estimates = method.estimator(design, y if varies.all() else y[:, varies])
     found.warnings += [(int(columns[k]), text) for k, text in estimates.warnings]
     unexplained = np.isnan(estimates.indices[method.main_index].estimate).all(axis=0)
-    found.warnings += [(int(k), "undefined: it varies in too few runs. Raise n.") for k in columns[unexplained]]
+    found.warnings += [
+        (int(k), Remark(Kind.TOO_FEW_RUNS, "undefined: it varies in too few runs. Raise n."))
+        for k in columns[unexplained]
+    ]
     for name, index in estimates.indices.items():
         shape = (len(index.labels), len(found.variance))
         whole = found.indices.setdefault(name, Index(index.labels, *np.full((3, *shape), np.nan)))
@@ -185,7 +189,13 @@ def ranking_of(runs: Runs, name: str | None = None, drop_failed: bool = False) -
             raise InputError("No parameter varies in these runs, so there is nothing to rank.")
         if not varies.all():
             names = np.array(design.names, object)
-            notes.append(f"{listing(names[~varies])} never changes, and is left out.")
+            notes.append(
+                Remark(
+                    Kind.ADJUSTED,
+                    f"{listing(names[~varies])} never changes, and is left out.",
+                    parameters=names[~varies],
+                )
+            )
             design = replace(design, names=list(names[varies]), base=design.base[:, varies], factors={})
             runs = replace(runs, design=design)
     found = find_indices(runs, method, drop_failed)
@@ -202,10 +212,11 @@ def ranking_of(runs: Runs, name: str | None = None, drop_failed: bool = False) -
     return ranking
 
 
-def describe(method: Method, runs: int, seed: int | None) -> str:
+def describe(method: Method, runs: int, seed: int | None) -> Remark:
     threshold = f"{method.threshold:.0%} of the largest" if method.relative else f"{method.threshold:g}"
-    return (
+    return Remark(
+        Kind.METHOD,
         f"{method.title}, from {runs:,} runs{'' if seed is None else f' with seed {seed}'}. low and high bound a "
         f"{LEVEL:.0%} "
-        f"interval. Influential means that the size of {method.main_index} is surely above {threshold}."
+        f"interval. Influential means that the size of {method.main_index} is surely above {threshold}.",
     )

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from nipahsa.arguments import listed
-from nipahsa.errors import InputError, by_subject, listing
+from nipahsa.errors import InputError, listing
 from nipahsa.formulas.graph import Array
 from nipahsa.model.distributions import Distribution
 from nipahsa.model.model import takes_a_model
+from nipahsa.remarks import Kind, Remark, by_output, by_subject
 from nipahsa.result import TableResult
 from nipahsa.runs.sampling import uncertain_parameters
 from nipahsa.sensitivity.analysis import Ranking
@@ -31,7 +32,7 @@ class Comparison(TableResult):
     by: str
     rankings: dict[str, Ranking]
     agreement: pd.DataFrame
-    disagreements: list[str]
+    disagreements: list[Remark]
 
 
 @takes_a_model
@@ -62,12 +63,21 @@ def compare_ranges(model: AnyModel, method: str = "sobol", **options: Unpack[Opt
         ranking.warnings, ranking.failures = ranking.warnings + ranking.failures, []
     comparison = side_by_side("ranges", rankings)
     comparison.notes.append(
-        "Narrower and wider halve and double each range about its median, on a log scale if it is positive. "
-        "Log-uniform "
-        "covers the stated range and at least half to twice the median. All stay within each parameter's limits."
+        Remark(
+            Kind.METHOD,
+            "Narrower and wider halve and double each range about its median, on a log scale if it is positive. "
+            "Log-uniform "
+            "covers the stated range and at least half to twice the median. All stay within each parameter's limits.",
+        )
     )
     if kept := [name for name, distribution in variants["log-uniform"].items() if distribution is stated[name]]:
-        comparison.notes.append(f"{listing(kept)} can be 0 or less, and keeps its stated range under log-uniform.")
+        comparison.notes.append(
+            Remark(
+                Kind.ADJUSTED,
+                f"{listing(kept)} can be 0 or less, and keeps its stated range under log-uniform.",
+                parameters=kept,
+            )
+        )
     return comparison
 
 
@@ -109,7 +119,9 @@ def side_by_side(by: str, rankings: Mapping[str, Ranking]) -> Comparison:
         table.loc[part.index, "holds"] = ~part["parameter"].isin(shaky)
         if conflicts:
             others = f" In all, the place of {listing(sorted(shaky), 6)} depends on the {by}." if len(shaky) > 2 else ""
-            sentences.append((str(output), min(conflicts)[1] + others))
+            sentences.append(
+                (str(output), Remark(Kind.AGREEMENT, min(conflicts)[1] + others, parameters=sorted(shaky)))
+            )
         if len(views) < 2:
             table.loc[part.index, "holds"] = False
     comparison = Comparison(
@@ -117,9 +129,11 @@ def side_by_side(by: str, rankings: Mapping[str, Ranking]) -> Comparison:
         rankings=dict(rankings),
         table=table.assign(holds=table["holds"].astype("boolean").where(table["estimate"].notna())),
         agreement=pd.DataFrame(agreement, columns=["output", "first", "second", "spearman"]),
-        disagreements=by_subject(sentences),
+        disagreements=by_output(sentences),
     )
-    comparison.notes = list(comparison.disagreements) or [f"No parameter's place clearly depends on the {by}."]
+    comparison.notes = list(comparison.disagreements) or [
+        Remark(Kind.AGREEMENT, f"No parameter's place clearly depends on the {by}.")
+    ]
     for kind in ("warnings", "failures"):
         setattr(
             comparison,

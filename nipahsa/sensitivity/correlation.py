@@ -5,6 +5,7 @@ from scipy import special, stats
 
 from nipahsa.errors import InputError, listing
 from nipahsa.formulas.graph import Array
+from nipahsa.remarks import Kind, Remark
 from nipahsa.runs.design import Design
 from nipahsa.sensitivity.indices import Estimates, Index, jackknife_half_width, t_factor
 
@@ -44,16 +45,21 @@ def prcc_indices(design: Design, values: Array) -> Estimates:
     critical = t_factor(freedom + 1)
     index.extra["noise_floor"] = np.full_like(prcc, critical / np.sqrt(critical**2 + freedom))
     warnings = [
-        (int(k), "one parameter fixes its ranks, so the PRCC of the others is undefined.")
+        (int(k), Remark(Kind.UNDEFINED, "one parameter fixes its ranks, so the PRCC of the others is undefined."))
         for k in np.flatnonzero(np.isnan(prcc).any(axis=0))
     ]
     turning = _not_monotone(x, slopes, residuals)
     for k in np.flatnonzero(turning.any(axis=0)):
-        names = listing(name for name, turns in zip(design.names, turning[:, k], strict=True) if turns)
+        names = [name for name, turns in zip(design.names, turning[:, k], strict=True) if turns]
         warnings.append(
             (
                 int(k),
-                f"it both rises and falls with {names}, so PRCC understates that effect. Use sobol or pawn.",
+                Remark(
+                    Kind.NOT_MONOTONE,
+                    f"it both rises and falls with {listing(names)}, so PRCC understates that effect. Use sobol or "
+                    "pawn.",
+                    parameters=names,
+                ),
             )
         )
     return Estimates({"prcc": index}, warnings)

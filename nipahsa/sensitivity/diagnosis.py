@@ -3,22 +3,26 @@
 import numpy as np
 
 from nipahsa.formulas.graph import Array
+from nipahsa.remarks import Kind, Remark
 from nipahsa.runs.design import Design
 from nipahsa.sensitivity.correlation import standard_ranks
 
-CONSTANT = "undefined: constant output."
-NOISE = "undefined: constant output, to within the solver's error. If it truly varies, lower rtol."
-HEAVY_TAIL = (
+CONSTANT = Remark(Kind.CONSTANT, "undefined: constant output.")
+NOISE = Remark(
+    Kind.SOLVER_ERROR, "undefined: constant output, to within the solver's error. If it truly varies, lower rtol."
+)
+HEAVY_TAIL = Remark(
+    Kind.HEAVY_TAIL,
     "a few extreme runs carry most of its variance, so these indices settle slowly and their intervals may be too "
-    'narrow. Rank its logarithm (the output "log(NAME)"), or use prcc or pawn.'
+    'narrow. Rank its logarithm (the output "log(NAME)"), or use prcc or pawn.',
 )
 HEAVY_KURTOSIS = 50
 
 
-def undefined_because(spread: Array, size: Array, accuracy: Array | None) -> list[str]:
-    """For each output with this standard deviation and size, why it has no indices, or else ""."""
+def undefined_because(spread: Array, size: Array, accuracy: Array | None) -> list[Remark | None]:
+    """For each output with this standard deviation and size, why it has no indices."""
     error = np.zeros_like(spread) if accuracy is None else solver_error(accuracy)
-    return np.select([spread <= 1e-13 * size, spread <= 5 * error], [CONSTANT, NOISE], "").tolist()
+    return [(CONSTANT, NOISE, None)[k] for k in np.select([spread <= 1e-13 * size, spread <= 5 * error], [0, 1], 2)]
 
 
 def solver_error(accuracy: Array) -> Array:
@@ -27,19 +31,20 @@ def solver_error(accuracy: Array) -> Array:
     return np.hypot.reduce(change, axis=0) / np.sqrt(len(change))
 
 
-def inaccuracy(spread: Array, accuracy: Array | None) -> list[tuple[int, str]]:
+def inaccuracy(spread: Array, accuracy: Array | None) -> list[tuple[int, Remark]]:
     if accuracy is None:
         return []
     blurred = solver_error(accuracy) > 0.02 * spread
     lost = (abs(accuracy[0] - accuracy[1]) > 0.05 * abs(accuracy[1])).mean(axis=0) > 0.2
-    text = (
+    text = Remark(
+        Kind.SOLVER_ERROR,
         "the solver's error shows in its values, as it does for the time of a flat peak or a state near zero. Lower "
-        "rtol."
+        "rtol.",
     )
     return [(int(k), text) for k in np.flatnonzero(blurred | lost)]
 
 
-def correlated_inputs(design: Design) -> list[str]:
+def correlated_inputs(design: Design) -> list[Remark]:
     if len(design.names) < 2:
         return []
     ranks = standard_ranks(design.base)
@@ -48,6 +53,11 @@ def correlated_inputs(design: Design) -> list[str]:
     if abs(matrix[i, j]) < max(0.1, 4.5 / np.sqrt(len(ranks))):
         return []
     return [
-        f"The inputs are correlated ({design.names[i]} and {design.names[j]}: {matrix[i, j]:.2f}). PRCC removes what "
-        "a parameter shares with others; delta and PAWN credit it with the effects of those that move with it."
+        Remark(
+            Kind.CORRELATED,
+            f"The inputs are correlated ({design.names[i]} and {design.names[j]}: {matrix[i, j]:.2f}). PRCC removes "
+            "what a parameter shares with others; delta and PAWN credit it with the effects of those that move with "
+            "it.",
+            parameters=[design.names[i], design.names[j]],
+        )
     ]

@@ -29,6 +29,7 @@ from nipahsa.formulas.graph import (
     symbol,
 )
 from nipahsa.model.sections import Event
+from nipahsa.remarks import Kind, Remark
 from nipahsa.runs.evaluation import describe_reasons
 from nipahsa.runs.plan import Plan
 from nipahsa.sensitivity.analysis import Findings
@@ -74,26 +75,48 @@ def elasticities(plan: Plan) -> Findings:
 
     found = Findings({"elasticity": Index(names, values, values * np.nan, values * np.nan)}, variance, [], [], [])
     for k in range(plan.width):
-        lacking, method = (listing(np.array(names)[mask[:, k]]) for mask in (np.isnan(values), differenced))
+        lacking, method = (list(np.array(names)[mask[:, k]]) for mask in (np.isnan(values), differenced))
         if np.isnan(level[k]):
-            found.failures.append((k, f"no value at the nominal parameters{describe_reasons(nominal.reasons)}."))
+            found.failures.append(
+                (k, Remark(Kind.FAILED_RUNS, f"no value at the nominal parameters{describe_reasons(nominal.reasons)}."))
+            )
         elif zero[k]:
             cause = "it is 0" if level[k] == 0 else "its value is lost in the solver's error"
-            found.undefined.append((k, f"undefined, because {cause}."))
+            kind = Kind.UNDEFINED if level[k] == 0 else Kind.SOLVER_ERROR
+            found.undefined.append((k, Remark(kind, f"undefined, because {cause}.")))
         elif tied[:, k].any():
             found.undefined.append(
-                (k, f"undefined for {lacking}, because two blocks tie for R0. See each block's own.")
+                (
+                    k,
+                    Remark(
+                        Kind.UNDEFINED,
+                        f"undefined for {listing(lacking)}, because two blocks tie for R0. See each block's own.",
+                        parameters=lacking,
+                    ),
+                )
             )
         elif lacking:
             found.undefined.append(
-                (k, f"undefined for {lacking}, because it has no derivative there, or none that can be computed.")
+                (
+                    k,
+                    Remark(
+                        Kind.UNDEFINED,
+                        f"undefined for {listing(lacking)}, because it has no derivative there, or none that can be "
+                        "computed.",
+                        parameters=lacking,
+                    ),
+                )
             )
         if method:
             found.undefined.append(
                 (
                     k,
-                    f"by extrapolated central differences for {method}, since a switch or a corner "
-                    "puts the forward sensitivity equations out of reach.",
+                    Remark(
+                        Kind.METHOD,
+                        f"by extrapolated central differences for {listing(method)}, since a switch or a corner "
+                        "puts the forward sensitivity equations out of reach.",
+                        parameters=method,
+                    ),
                 )
             )
     return found

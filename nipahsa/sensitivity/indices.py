@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from nipahsa.formulas.graph import Array
+from nipahsa.remarks import Remark
 
 LEVEL = 0.95
 Z = float(special.ndtri((1 + LEVEL) / 2))
@@ -31,7 +32,7 @@ class Index:
 class Estimates:
     indices: dict[str, Index]
     # Pairs of an output's position and a sentence about it.
-    warnings: list[tuple[int, str]] = field(default_factory=list)
+    warnings: list[tuple[int, Remark]] = field(default_factory=list)
 
 
 def t_factor(samples: int) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nipahsa.formulas.graph import Array
+from nipahsa.remarks import Kind, Remark
 from nipahsa.runs.design import Design
 from nipahsa.runs.evaluation import chunks_of, describe_reasons, measure_accuracy
 from nipahsa.runs.plan import Plan
@@ -62,9 +63,14 @@ def streamed_sobol(plan: Plan, design: Design, drop_failed: bool, n_jobs: int | 
     for k in np.flatnonzero(sums["missing"]):
         cause = f"up to {sums['missing'].max():,} of {len(design):,} runs gave no value{describe_reasons(reasons)}."
         if np.isnan(spread[k]):
-            found.failures.append((int(k), f"no indices: {cause}"))
+            found.failures.append((int(k), Remark(Kind.FAILED_RUNS, f"no indices: {cause}")))
         else:
-            found.warnings.append((int(k), f"{cause} Their whole blocks were dropped, which can bias the indices."))
+            found.warnings.append(
+                (
+                    int(k),
+                    Remark(Kind.FAILED_RUNS, f"{cause} Their whole blocks were dropped, which can bias the indices."),
+                )
+            )
     return found
 
 
@@ -93,19 +99,14 @@ def ranking_over_time(name: str, plan: Plan, found: Findings) -> Ranking:
         tidy(method, found.indices, series * len(times), np.repeat(times, len(series))),
     ]
 
-    def with_times(remarks: list[tuple[int, str]]) -> list[tuple[int, str]]:
-        moments: dict[tuple[int, str], list[float]] = {}
+    def when(at: list[float]) -> str:
+        return f"at t = {at[0]:g}" if len(at) == 1 else f"at {'all' if len(at) == len(times) else 'several'} times"
+
+    def with_times(remarks: list[tuple[int, Remark]]) -> list[tuple[int, Remark]]:
+        moments: dict[tuple[int, Remark], list[float]] = {}
         for k, text in remarks:
             moments.setdefault((k % len(series), text), []).append(times[k // len(series)])
-        return [
-            (
-                k,
-                f"at t = {at[0]:g}, {text}"
-                if len(at) == 1
-                else f"at {'all' if len(at) == len(times) else 'several'} times, {text}",
-            )
-            for (k, text), at in moments.items()
-        ]
+        return [(k, text.worded(f"{when(at)}, {text}")) for (k, text), at in moments.items()]
 
     remarks = Findings({}, found.variance, *map(with_times, (found.undefined, found.warnings, found.failures))).remarks(
         series
@@ -114,6 +115,9 @@ def ranking_over_time(name: str, plan: Plan, found: Findings) -> Ranking:
         method=name, table=pd.concat(tables, ignore_index=True), time_unit=plan.model.time_unit, **remarks
     )
     ranking.notes.append(
-        "Rows without a time are the mean size of the index over the horizon, weighted by the variance."
+        Remark(
+            Kind.METHOD,
+            "Rows without a time are the mean size of the index over the horizon, weighted by the variance.",
+        )
     )
     return ranking

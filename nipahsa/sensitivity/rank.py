@@ -13,6 +13,7 @@ from nipahsa.errors import InputError, require_known
 from nipahsa.model.distributions import Distribution
 from nipahsa.model.function import FunctionModel
 from nipahsa.model.model import Model, takes_a_model
+from nipahsa.remarks import Kind, Remark
 from nipahsa.runs.design import Design
 from nipahsa.runs.evaluation import Folder, plan_for, run_plan, store_in
 from nipahsa.runs.plan import Plan, checked_rtol, chosen_outputs
@@ -107,17 +108,25 @@ def ranked(
             break
         before, widest = widest, _widest(ranking)
         if not widest > tolerance:
-            ranking.notes.append(f"With n = {design.n:,}, no interval is wider than ±{tolerance:g}.")
+            ranking.notes.append(
+                Remark(Kind.METHOD, f"With n = {design.n:,}, no interval is wider than ±{tolerance:g}.")
+            )
             break
         if METHODS[method].biased and widest > 0.95 * before:
             ranking.warnings.append(
-                f"More runs do not narrow an interval of ±{widest:.2g}: it is the method's bias. Use sobol."
+                Remark(
+                    Kind.METHOD,
+                    f"More runs do not narrow an interval of ±{widest:.2g}: it is the method's bias. Use sobol.",
+                )
             )
             break
         if 2 * len(design) > min(budget, limits.RUNS):
             ranking.warnings.append(
-                f"The budget of {budget:,} runs allows no more doubling, and an interval is still ±{widest:.2g}, not "
-                f"±{tolerance:g}."
+                Remark(
+                    Kind.TOO_FEW_RUNS,
+                    f"The budget of {budget:,} runs allows no more doubling, and an interval is still ±{widest:.2g}, "
+                    f"not ±{tolerance:g}.",
+                )
             )
             break
         design = _doubled(model, distributions, method, design, shape)
@@ -180,12 +189,16 @@ def _local(model: Model, options: Options) -> Ranking:
         **found.remarks(plan.outputs),
     )
     ranking.notes += [
-        f"{name} is 0, so its elasticities are 0 whatever its effect."
+        Remark(Kind.METHOD, f"{name} is 0, so its elasticities are 0 whatever its effect.", parameters=[name])
         for name in found.indices["elasticity"].labels
         if not model.values[name]
     ]
     ranking.notes.append(
-        "An elasticity of 0.5 means that 1% more of the parameter gives 0.5% more of the output, near these values."
+        Remark(
+            Kind.METHOD,
+            "An elasticity of 0.5 means that 1% more of the parameter gives 0.5% more of the output, near these "
+            "values.",
+        )
     )
     ranking.warnings += plan.doubts()
     return ranking

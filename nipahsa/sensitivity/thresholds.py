@@ -14,6 +14,7 @@ from nipahsa.engine.solve import RTOL
 from nipahsa.errors import InputError, listing, require_known
 from nipahsa.formulas.graph import Array
 from nipahsa.model.model import Model, takes_a_model
+from nipahsa.remarks import Kind, Remark
 from nipahsa.result import Result, TableResult
 from nipahsa.runs.evaluation import evaluate
 from nipahsa.runs.plan import Plan
@@ -62,7 +63,12 @@ def sweep(
     result = Sweep(model=model, axes=axes, outputs=runs.outputs, values=runs.values, r0=r0, warnings=runs.failures)
     if r0 is not None and not ((r0 < 1).any() and (r0 > 1).any()) and np.isfinite(r0).any():
         result.notes.append(
-            f"R0 does not cross 1 on this grid: it runs from {np.nanmin(r0):.4g} to {np.nanmax(r0):.4g}."
+            Remark(
+                Kind.NO_CROSSING,
+                f"R0 does not cross 1 on this grid: it runs from {np.nanmin(r0):.4g} to {np.nanmax(r0):.4g}.",
+                ["R0"],
+                axes,
+            )
         )
     return result
 
@@ -118,10 +124,23 @@ def thresholds(model: Model, *, output: str = "R0", level: float = 1.0) -> Thres
     table = pd.DataFrame(rows, columns=["parameter", "value", "threshold", "crossing", "searched_from", "searched_to"])
     result = Thresholds(
         table=table,
-        notes=[f"Where {output} crosses {level:g} as one parameter grows and all others stay at their values."],
+        notes=[
+            Remark(
+                Kind.METHOD,
+                f"Where {output} crosses {level:g} as one parameter grows and all others stay at their values.",
+                [output],
+            )
+        ],
     )
     if gaps:
-        result.notes.append(f"{output} is undefined for some values of {listing(gaps)}, which were not searched.")
+        result.notes.append(
+            Remark(
+                Kind.UNDEFINED,
+                f"{output} is undefined for some values of {listing(gaps)}, which were not searched.",
+                [output],
+                gaps,
+            )
+        )
     result.warnings += plan.doubts()
     return result
 

@@ -10,6 +10,7 @@ from itertools import combinations
 import numpy as np
 
 from nipahsa.formulas.graph import Array
+from nipahsa.remarks import Kind, Remark
 from nipahsa.runs.design import Design
 from nipahsa.sensitivity.indices import Estimates, Index, Z
 
@@ -77,7 +78,7 @@ def sobol_indices(design: Design, values: Array) -> Estimates:
     return from_sums(design, running_sums(design, values, centre, np.maximum(values.max(axis=0) - centre, 1e-300)))
 
 
-def _too_few_runs(first: Index, total: Index, n: int) -> list[tuple[int, str]]:
+def _too_few_runs(first: Index, total: Index, n: int) -> list[tuple[int, Remark]]:
     widest = np.maximum(first.high - first.estimate, total.high - total.estimate).max(axis=0)
     signs = {
         "an interval is wider than ±0.1": widest > 0.1,
@@ -89,4 +90,7 @@ def _too_few_runs(first: Index, total: Index, n: int) -> list[tuple[int, str]]:
         return []
     enough = 1 << int(np.ceil(np.log2(n * max((widest[flagged].max() / 0.05) ** 2, 4))))
     sign = {k: next(text for text, found in signs.items() if found[k]) for k in flagged}
-    return [(int(k), f"n = {n:,} is too few, since {sign[k]}. Try n = {enough}.") for k in flagged]
+    return [
+        (int(k), Remark(Kind.TOO_FEW_RUNS, f"n = {n:,} is too few, since {sign[k]}. Try n = {enough}."))
+        for k in flagged
+    ]

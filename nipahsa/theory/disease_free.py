@@ -9,6 +9,7 @@ from nipahsa.errors import InputError, listing
 from nipahsa.formulas.calculus import jacobian, magnitudes
 from nipahsa.formulas.graph import ZERO, Array, Evaluator, Expr, names_in, ordered, substitute, symbol
 from nipahsa.model.model import Model
+from nipahsa.remarks import Kind, Remark
 from nipahsa.theory.matrices import MatrixFormula
 from nipahsa.theory.spillover import OnwardTransmission
 
@@ -64,7 +65,7 @@ class DiseaseFree:
     def _at(self, values: Mapping[str, Any], state: Array) -> dict[str, Any]:
         return {**values, **dict(zip(self.names, state, strict=True))}
 
-    def doubts(self, model: Model) -> list[str]:
+    def doubts(self, model: Model) -> list[Remark]:
         """Where it matters whether an infected state holds people, and the equations leave that open."""
         values, doubts = model.values | {"t": 0.0}, []
         for infected, home in self._guessed.items():
@@ -75,8 +76,12 @@ class DiseaseFree:
                 matters = not np.allclose(self._settle(values, start, 4)[0], self(values, 1), rtol=0.005)
             if amount and matters:
                 doubts.append(
-                    f"The {amount:g} that start in {infected} were taken for people, and added to {home} in the "
-                    "disease-free state. If they are not, give that state in [disease_free]."
+                    Remark(
+                        Kind.DECLARATION,
+                        f"The {amount:g} that start in {infected} were taken for people, and added to {home} in the "
+                        "disease-free state. If they are not, give that state in [disease_free].",
+                        ["R0"],
+                    )
                 )
         return doubts
 

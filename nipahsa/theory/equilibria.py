@@ -10,6 +10,7 @@ import pandas as pd
 from nipahsa.errors import InputError, listing, require_known
 from nipahsa.formulas.graph import Array, symbol
 from nipahsa.model.model import Model, takes_a_model
+from nipahsa.remarks import Kind, Remark
 from nipahsa.result import Result
 from nipahsa.theory.disease_free import DiseaseFree
 from nipahsa.theory.next_generation import next_generation
@@ -100,21 +101,30 @@ def _explain(result: Equilibria, search: SteadyStates, starts: int) -> None:
     if model.infected and "disease-free" not in kinds:
         spillover = next_generation(model).has_spillover
         cause = "spillover never stops" if spillover else "without infection the population has no steady size"
-        notes.append(f"There is no disease-free equilibrium: {cause}.")
+        notes.append(Remark(Kind.EQUILIBRIA, f"There is no disease-free equilibrium: {cause}."))
     if not kinds - {"disease-free"}:
-        notes.append("No endemic equilibrium was found." if model.infected else "No equilibrium was found.")
+        notes.append(Remark(Kind.EQUILIBRIA, f"No {'endemic ' * bool(model.infected)}equilibrium was found."))
     if verdicts == {"unstable"}:
         result.warnings.append(
-            "No equilibrium found is stable: the model may cycle, grow, or have one that was missed."
+            Remark(
+                Kind.EQUILIBRIA,
+                "No equilibrium found is stable: the model may cycle, grow, or have one that was missed.",
+            )
         )
     if "undecided" in verdicts:
         notes.append(
-            "An eigenvalue of 0 leaves stability undecided, as on the line of equilibria of a closed population."
+            Remark(
+                Kind.EQUILIBRIA,
+                "An eigenvalue of 0 leaves stability undecided, as on the line of equilibria of a closed population.",
+            )
         )
     if left_out := [name for name in model.states if name not in search.names]:
-        notes.append(f"Left out, because no equation depends on them: {listing(left_out)}.")
+        notes.append(Remark(Kind.ADJUSTED, f"Left out, because no equation depends on them: {listing(left_out)}."))
     if search.uses_time:
-        notes.append("Rates that change with time are taken at the horizon.")
+        notes.append(Remark(Kind.METHOD, "Rates that change with time are taken at the horizon."))
     notes.append(
-        f"The search is Newton's method from {starts} non-negative starting points, so it may miss an equilibrium."
+        Remark(
+            Kind.METHOD,
+            f"The search is Newton's method from {starts} non-negative starting points, so it may miss an equilibrium.",
+        )
     )

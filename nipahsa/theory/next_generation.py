@@ -24,6 +24,7 @@ from nipahsa.formulas.graph import (
 )
 from nipahsa.formulas.terms import difference, holds_all_terms
 from nipahsa.model.model import Model
+from nipahsa.remarks import Kind, Remark
 from nipahsa.theory.disease_free import DiseaseFree
 from nipahsa.theory.matrices import MatrixFormula, connected_blocks, eigenvalues
 from nipahsa.theory.spillover import without_spillover
@@ -101,11 +102,15 @@ class NextGeneration:
         )
         return Block([self.infected[i] for i in indices], new, transitions)
 
-    def _check_declarations(self, model: Model) -> list[str]:
+    def _check_declarations(self, model: Model) -> list[Remark]:
         """Slips in [infected] that still give a number."""
         doubts = [
-            f"infected.{name} is not a term of the equation for {name}. It should be the whole inflow of new "
-            "infections."
+            Remark(
+                Kind.DECLARATION,
+                f"infected.{name} is not a term of the equation for {name}. It should be the whole inflow of new "
+                "infections.",
+                ["R0"],
+            )
             for name, inflow in model.infected.items()
             if not holds_all_terms(model.equations[name], inflow)
         ]
@@ -117,8 +122,12 @@ class NextGeneration:
             )
             if moves_on and rate is not ONE:
                 doubts.append(
-                    f"infected.{self.infected[i]} counts those who move on from {self.infected[j]}. Only new "
-                    "infections belong there."
+                    Remark(
+                        Kind.DECLARATION,
+                        f"infected.{self.infected[i]} counts those who move on from {self.infected[j]}. Only new "
+                        "infections belong there.",
+                        ["R0"],
+                    )
                 )
         return doubts
 
@@ -128,7 +137,7 @@ class NextGeneration:
         point |= dict(zip(self.disease_free.names, Evaluator(self.disease_free.start)(point), strict=True))
         return max((float(_block_number(block, point, 1)[0][0]) for block in self.blocks), default=0.0)
 
-    def _check_carriers(self, model: Model) -> list[str]:
+    def _check_carriers(self, model: Model) -> list[Remark]:
         """A state left out of [infected] by mistake looks like spillover, and would lower R0 unseen."""
         if not self._onward.carriers:
             return []
@@ -139,7 +148,14 @@ class NextGeneration:
                 raise InputError(f'{model.origin}: "{name}" leads to infection but is not in [infected]. Add it there.')
         suspects = [name for name in suspects if state[name] == 0]
         return (
-            [f"{listing(suspects)} can become infected without contact. If that is relapse, add it to [infected]."]
+            [
+                Remark(
+                    Kind.DECLARATION,
+                    f"{listing(suspects)} can become infected without contact. If that is relapse, add it to "
+                    "[infected].",
+                    ["R0"],
+                )
+            ]
             if suspects
             else []
         )

@@ -10,6 +10,7 @@ import pandas as pd
 
 from nipahsa.errors import listing
 from nipahsa.model.model import Model, takes_a_model
+from nipahsa.remarks import Kind, Remark
 from nipahsa.result import Result
 from nipahsa.theory.matrices import MatrixFormula
 from nipahsa.theory.next_generation import NextGeneration, next_generation
@@ -78,51 +79,85 @@ def r0(model: Model) -> Reproduction:
         formulas=formulas,
         notes=r0_notes(model, theory),
         warnings=r0_warnings(model, theory),
-        failures=[f"R0 is undefined: {reason}." for reason in computed.undefined],
+        failures=[Remark(Kind.UNDEFINED, f"R0 is undefined: {reason}.", ["R0"]) for reason in computed.undefined],
     )
     if np.isnan(computed.disease_free).any():
-        result.failures[0] += (
-            " If the population has no steady size, or where it settles depends on the way there, give a state in "
-            "[disease_free]."
+        result.failures[0] = result.failures[0].worded(
+            f"{result.failures[0]} If the population has no steady size, or where it settles depends on the way "
+            "there, give a state in [disease_free]."
         )
     if any(FREE in form.text for form in formulas.values()):
-        result.notes.append(f"A name that ends in {FREE} stands for that state's disease-free value.")
+        result.notes.append(
+            Remark(Kind.METHOD, f"A name that ends in {FREE} stands for that state's disease-free value.")
+        )
     if np.isfinite(result.value) and any(name not in formulas for name in theory.output_names):
-        result.notes.append("No short closed form was found in a few seconds. The numbers do not need one.")
+        result.notes.append(
+            Remark(Kind.METHOD, "No short closed form was found in a few seconds. The numbers do not need one.")
+        )
     return result
 
 
-def r0_notes(model: Model, theory: NextGeneration) -> list[str]:
+def r0_notes(model: Model, theory: NextGeneration) -> list[Remark]:
     notes = []
     if len(theory.blocks) > 1:
         parts = listing(f"{block.name} ({', '.join(block.states)})" for block in theory.blocks)
-        notes.append(f"R0 is the largest of the numbers of the separate cycles of infection: {parts}.")
+        notes.append(
+            Remark(
+                Kind.METHOD, f"R0 is the largest of the numbers of the separate cycles of infection: {parts}.", ["R0"]
+            )
+        )
     if theory.has_spillover:
-        notes.append("Spillover that depends on no infected state is left out, so R0 counts onward transmission.")
+        notes.append(
+            Remark(
+                Kind.METHOD,
+                "Spillover that depends on no infected state is left out, so R0 counts onward transmission.",
+                ["R0"],
+            )
+        )
     if theory.uses_time and not theory.periodic:
-        notes.append("Rates that change with time are taken at t = 0 for R0.")
+        notes.append(Remark(Kind.R0_TIME, "Rates that change with time are taken at t = 0 for R0.", ["R0"]))
     return notes
 
 
-def r0_warnings(model: Model, theory: NextGeneration) -> list[str]:
+def r0_warnings(model: Model, theory: NextGeneration) -> list[Remark]:
     warnings = list(theory.doubts)
     free, values = theory.disease_free, model.values | {"t": 0.0}
     state = free(values, 1)[:, 0]
     if theory.periodic:
         warnings.append(
-            "R0 takes seasonal rates at t = 0. It is the number for that season, and no threshold for the whole year."
+            Remark(
+                Kind.R0_TIME,
+                "R0 takes seasonal rates at t = 0. It is the number for that season, and no threshold for the whole "
+                "year.",
+                ["R0"],
+            )
         )
     if theory(values, 1).by_name["R0"][0] < 1 < (initial := theory.at_the_start(model)):
         warnings.append(
-            f"R0 is below 1, but an outbreak can still grow: in the initial population the number is {initial:.3g}. "
-            "R0 is for the disease-free state, which may take far longer than the horizon to reach."
+            Remark(
+                Kind.R0_POPULATION,
+                "R0 is below 1, but an outbreak can still grow: in the initial population the number is "
+                f"{initial:.3g}. R0 is for the disease-free state, which may take far longer than the horizon to "
+                "reach.",
+                ["R0"],
+            )
         )
     if free.by_hand and (moving := free.imbalance(values, state)):
         rates = listing(f"d{name}/dt = {rate:.4g}" for name, rate in moving.items())
         warnings.append(
-            f"The given disease-free state is not an equilibrium ({rates}). "
-            "R0 is the number for a population in that state, and no threshold for the long run."
+            Remark(
+                Kind.R0_POPULATION,
+                f"The given disease-free state is not an equilibrium ({rates}). "
+                "R0 is the number for a population in that state, and no threshold for the long run.",
+                ["R0"],
+            )
         )
     elif len(state) and not state.any():
-        warnings.append("Without infection the population dies out, so R0 describes an empty population.")
+        warnings.append(
+            Remark(
+                Kind.R0_POPULATION,
+                "Without infection the population dies out, so R0 describes an empty population.",
+                ["R0"],
+            )
+        )
     return warnings

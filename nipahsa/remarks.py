@@ -1,0 +1,84 @@
+"""Notes, warnings and failures. To a user each is a string. Code chooses one by its kind, never by its wording."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from enum import Enum, auto
+from typing import Any
+
+from nipahsa.errors import listing
+
+
+class Kind(Enum):
+    AUTHOR = auto()  # from the model file's own notes
+    METHOD = auto()  # how the numbers were made, or how to read them
+    ADJUSTED = auto()  # the input was changed or partly passed over
+    DECLARATION = auto()  # the model file may not say what its author meant
+    RANGE = auto()  # a distribution is doubtful, or missing
+    CORRELATED = auto()
+    FAILED_RUNS = auto()
+    TOO_FEW_RUNS = auto()
+    SOLVER_ERROR = auto()
+    STIFF = auto()
+    CONSTANT = auto()
+    UNDEFINED = auto()
+    HEAVY_TAIL = auto()
+    NOT_MONOTONE = auto()
+    AGREEMENT = auto()  # between rankings
+    NEGATIVE = auto()  # a compartment falls below zero
+    CUT_PEAK = auto()
+    R0_TIME = auto()  # R0 leaves out change over time
+    R0_POPULATION = auto()  # R0 is for another population than the model's
+    EQUILIBRIA = auto()
+    NO_CROSSING = auto()
+    EVIDENCE = auto()
+    CHOICE = auto()  # between scenarios or strategies
+    NOT_CONVERGED = auto()
+    SECTION_FAILED = auto()
+
+
+class Remark(str):
+    """A sentence, with the `outputs` and `parameters` that it concerns. None listed means the whole result."""
+
+    kind: Kind
+    outputs: tuple[str, ...]
+    parameters: tuple[str, ...]
+
+    def __new__(cls, kind: Kind, text: str, outputs: Iterable[str] = (), parameters: Iterable[str] = ()) -> Remark:
+        self = super().__new__(cls, text)
+        self.kind = kind
+        self.outputs, self.parameters = (tuple(dict.fromkeys(map(str, names))) for names in (outputs, parameters))
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Remark, (self.kind, str(self), self.outputs, self.parameters)
+
+    def worded(self, text: str) -> Remark:
+        return Remark(self.kind, text, self.outputs, self.parameters)
+
+    def concerning(self, outputs: Iterable[str]) -> Remark:
+        return Remark(self.kind, self, outputs, self.parameters)
+
+
+def of_kind(remarks: Iterable[Remark], *kinds: Kind) -> list[Remark]:
+    return [remark for remark in remarks if remark.kind in kinds]
+
+
+def by_subject(remarks: Iterable[tuple[str, Remark]]) -> list[Remark]:
+    """One sentence for all the subjects of which the same is said."""
+    alike: dict[Remark, dict[str, Remark]] = {}
+    for subject, remark in remarks:
+        alike.setdefault(remark, {})[subject] = remark
+    return [
+        Remark(
+            first.kind,
+            f"{listing(each, 6)}: {first}",
+            (name for remark in each.values() for name in remark.outputs),
+            (name for remark in each.values() for name in remark.parameters),
+        )
+        for first, each in alike.items()
+    ]
+
+
+def by_output(remarks: Iterable[tuple[str, Remark]]) -> list[Remark]:
+    return by_subject((output, remark.concerning([output])) for output, remark in remarks)
