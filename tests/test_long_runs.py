@@ -19,7 +19,7 @@ from small_models import sir
 
 import nipahsa
 from nipahsa import progress
-from nipahsa.runs import plan as plan_module
+from nipahsa.runs.ode_plan import OdePlan
 
 SLOW = ["rank", "loyinmi2024", "--output", "deaths", "--horizon", "3000", "-n", "8192", "--format", "csv"]
 
@@ -44,13 +44,13 @@ def wait_for(condition, seconds=120):
 @pytest.fixture
 def solved(monkeypatch):
     """The number of runs in each chunk that is solved, apart from the few that check the solver's accuracy."""
-    counts, original = [], plan_module.Plan.__call__
+    counts, original = [], OdePlan.__call__
 
     def counting(self, varied, count, deep=False):
         counts.extend([count] if count > 200 else [])
         return original(self, varied, count, deep)
 
-    monkeypatch.setattr(plan_module.Plan, "__call__", counting)
+    monkeypatch.setattr(OdePlan, "__call__", counting)
     return counts
 
 

@@ -91,7 +91,8 @@ def check(source: "Source", printer: "Printer") -> None:
     from nipahsa.report import model_tables
     from nipahsa.report.exports import printable
     from nipahsa.result import Result
-    from nipahsa.runs.plan import Plan, chosen_outputs
+    from nipahsa.runs.ode_plan import OdePlan
+    from nipahsa.runs.readout import chosen_outputs
 
     model = source.changed
     printer.claim(model)
@@ -112,7 +113,7 @@ def check(source: "Source", printer: "Printer") -> None:
         for name in model.parameters
         if name not in used
     ]
-    plan = Plan(model, names)
+    plan = OdePlan(model, names)
     results[0].warnings += plan.doubts()
     if model.infected and not results[1].to_frame()[list(model.infected)].to_numpy().any():
         results[0].warnings.append(

@@ -54,7 +54,7 @@ def ensemble(
     By default all the model's scenarios run. Tables: ensemble, probabilities, averted, best, draws, bands;
     evidence and narrowing with --constrain; information with --minimise.
     """
-    from nipahsa.runs.plan import chosen_outputs
+    from nipahsa.runs.readout import chosen_outputs
 
     model = source.baseline
     wanted = list(dict.fromkeys([*chosen_outputs(model, outputs), *([minimise] if minimise else [])]))

@@ -13,7 +13,7 @@ from nipahsa.model.model import Model, takes_a_model
 from nipahsa.remarks import Kind, Remark
 from nipahsa.result import TableResult
 from nipahsa.runs.evaluation import run_plan
-from nipahsa.runs.plan import Plan
+from nipahsa.runs.ode_plan import OdePlan
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -37,7 +37,7 @@ def check_evidence(
 def compare(model: Model, draws: Draws | None, rtol: float, n_jobs: int | None) -> EvidenceCheck:
     if not model.evidence:
         raise InputError(f"{model.name} has no [evidence] entries to compare with.")
-    plan = Plan(model, [entry.formula for entry in model.evidence.values()], rtol=rtol)
+    plan = OdePlan(model, [entry.formula for entry in model.evidence.values()], rtol=rtol)
     nominal = plan({}, 1).values
     implied = nominal if draws is None else run_plan(plan, draws.design(model), n_jobs=n_jobs).values
     rows, warnings, agrees = [], [], np.ones(len(implied), bool)

@@ -18,7 +18,8 @@ from nipahsa.model.model import Model, takes_a_model
 from nipahsa.remarks import Kind, Remark, by_subject, of_kind
 from nipahsa.runs.design import Design, Samples
 from nipahsa.runs.evaluation import Folder, run_plan, store_in
-from nipahsa.runs.plan import Plan, chosen_outputs
+from nipahsa.runs.ode_plan import OdePlan
+from nipahsa.runs.readout import chosen_outputs
 from nipahsa.runs.simulation import Times, enough_times, time_grid
 from nipahsa.theory.next_generation import next_generation
 from nipahsa.theory.reproduction import r0_notes
@@ -91,7 +92,7 @@ def run_ensemble(
     bands, doubts = [], []
     for position, (name, variant) in enumerate(models.items()):
         design = sample.design(model, variant, tuple(model.scenarios.get(name, ())))
-        plan = Plan(variant, list(dict.fromkeys([*wanted, *tests])), rtol=rtol)
+        plan = OdePlan(variant, list(dict.fromkeys([*wanted, *tests])), rtol=rtol)
         store = store_in(out, *([f"scenario-{position}"] if position else []))
         runs = result.runs[name] = run_plan(plan, design, n_jobs=n_jobs, store=store)
         if (missing := np.isnan(runs.values).any(axis=1)).any():
@@ -105,7 +106,7 @@ def run_ensemble(
             )
         doubts += [(name, text) for text in plan.doubts()]
         if followed:
-            bands.append(_bands(Plan(variant, (), followed, grid, rtol), design, n_jobs).assign(scenario=name))
+            bands.append(_bands(OdePlan(variant, (), followed, grid, rtol), design, n_jobs).assign(scenario=name))
     if bands:
         result.bands = pd.concat(bands, ignore_index=True)[["scenario", "series", "time", *_QUANTILES]]
     general = [text for name, text in doubts if name == BASELINE]
@@ -114,7 +115,7 @@ def run_ensemble(
     return result
 
 
-def _bands(plan: Plan, design: Design, n_jobs: int | None) -> pd.DataFrame:
+def _bands(plan: OdePlan, design: Design, n_jobs: int | None) -> pd.DataFrame:
     # A user's table may be a Markov chain or sorted, so the draws are chosen at random and not from the front.
     rows = np.sort(np.random.default_rng(design.seed).permutation(len(design))[:BAND_DRAWS])
     values = run_plan(plan, replace(design, base=design.base[rows]), n_jobs=n_jobs).values

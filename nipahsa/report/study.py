@@ -10,7 +10,8 @@ from nipahsa.engine.solve import RTOL
 from nipahsa.ensemble.result import Ensemble
 from nipahsa.ensemble.run import run_ensemble
 from nipahsa.model.model import Model
-from nipahsa.runs.plan import Plan, chosen_outputs
+from nipahsa.runs.ode_plan import OdePlan
+from nipahsa.runs.readout import chosen_outputs
 from nipahsa.sensitivity.analysis import Ranking
 from nipahsa.sensitivity.rank import Options, rank
 
@@ -66,7 +67,7 @@ class Study:
         return dict(
             zip(
                 self.outputs,
-                Plan(self.model, self.outputs, rtol=self.settings.rtol)({}, 1).values[0],
+                OdePlan(self.model, self.outputs, rtol=self.settings.rtol)({}, 1).values[0],
                 strict=True,
             )
         )

@@ -25,7 +25,7 @@ from nipahsa.report.references import REFERENCES
 from nipahsa.report.study import Settings, Study
 from nipahsa.result import Result
 from nipahsa.runs.folder import FORMAT, read_record
-from nipahsa.runs.plan import checked_rtol
+from nipahsa.runs.ode_plan import checked_rtol
 from nipahsa.version import __version__
 
 # Each section's title, what it needs of the model, and what fills it.

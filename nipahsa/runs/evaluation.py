@@ -27,7 +27,9 @@ from nipahsa.result import Result
 from nipahsa.runs.batches import over_chunks
 from nipahsa.runs.design import Design, Samples, as_table, given_design
 from nipahsa.runs.function_plan import FunctionPlan
-from nipahsa.runs.plan import Plan, chosen_outputs
+from nipahsa.runs.ode_plan import OdePlan
+from nipahsa.runs.plan import Plan
+from nipahsa.runs.readout import chosen_outputs
 from nipahsa.runs.store import RECORD, Arrays, Store, chunk_name
 
 Folder = str | os.PathLike | None
@@ -132,25 +134,25 @@ def evaluate(
     return runs
 
 
-def plan_for(model: Model | FunctionModel, design: Design, outputs: Names, rtol: float) -> Plan | FunctionPlan:
+def plan_for(model: Model | FunctionModel, design: Design, outputs: Names, rtol: float) -> Plan:
     for name in design.names:
         require_known(name, model.values, f"a parameter of {model.name}")
     if isinstance(model, FunctionModel):
         return FunctionPlan(model, outputs, design.columns(slice(0, 1024)))
-    return Plan(model, list(chosen_outputs(model, outputs)), rtol=rtol)
+    return OdePlan(model, list(chosen_outputs(model, outputs)), rtol=rtol)
 
 
 def store_in(out: Folder, *parts: str) -> Store | None:
     return None if out is None else Store(Path(out, "runs", *parts))
 
 
-def run_chunk(plan: Plan | FunctionPlan, part: Design) -> Arrays:
+def run_chunk(plan: Plan, part: Design) -> Arrays:
     chunk = plan(part.columns(), len(part))
     return {"values": chunk.values, "status": chunk.status, "reasons": np.array(json.dumps(chunk.reasons))}
 
 
 def chunks_of(
-    plan: Plan | FunctionPlan,
+    plan: Plan,
     design: Design,
     function: Callable[[Design], Arrays],
     *,
@@ -159,24 +161,15 @@ def chunks_of(
     first_row: int = 0,
 ) -> Iterable[Arrays]:
     limits.check(len(design), limits.RUNS, "The study has too many runs")
-    if isinstance(plan, FunctionPlan):
-        question: dict[str, Any] = {"model": plan.model.identity(), "list of outputs": plan.outputs}
-        size, prefer = 8192 if plan.model.vectorized else 64, "processes"
-    else:
-        question = {
-            "model": plan.model.to_toml() if store else "",
-            "list of outputs": plan.outputs,
-            "tolerance": plan.rtol,
-        }
-        question |= {"list of series": plan.series, "list of times": plan.times}
-        size, prefer = int(np.clip(min(1_000_000 // plan.cost, 2_000_000 // plan.width), 64, 8192)), "threads"
     if store:
-        store.claim(question, design)
-    return over_chunks(function, design, size, first_row=first_row, n_jobs=n_jobs, prefer=prefer, store=store)
+        store.claim(plan.question(), design)
+    return over_chunks(
+        function, design, plan.runs_per_chunk, first_row=first_row, n_jobs=n_jobs, prefer=plan.workers, store=store
+    )
 
 
 def run_plan(
-    plan: Plan | FunctionPlan,
+    plan: Plan,
     design: Design,
     *,
     n_jobs: int | None = None,
@@ -196,14 +189,13 @@ def run_plan(
     return runs
 
 
-def measure_accuracy(plan: Plan | FunctionPlan, design: Design) -> Array | None:
-    """Some runs at the plan's tolerance and at a hundredth of it. The difference is the solver's error."""
-    if isinstance(plan, FunctionPlan) or plan.system is None:
+def measure_accuracy(plan: Plan, design: Design) -> Array | None:
+    """Some runs by the plan and by its second opinion. The difference is their numerical error."""
+    if (other := plan.second_opinion()) is None:
         return None
     rows = np.unique(np.linspace(0, len(design.base) - 1, _ACCURACY_RUNS).astype(int))
     varied = {name: column[:: design.runs_per_row] for name, column in design.columns(rows).items()}
-    other = plan.rtol / 100 if plan.rtol >= 1e-11 else plan.rtol * 10
-    return np.array([version(varied, len(rows)).values for version in (plan, plan.at_tolerance(other))])
+    return np.array([version(varied, len(rows)).values for version in (plan, other)])
 
 
 def _gathered(

@@ -11,13 +11,15 @@ from nipahsa.engine.system import Status
 from nipahsa.errors import ComputationError, InputError, require_known
 from nipahsa.formulas.graph import Array
 from nipahsa.model.function import FunctionModel
-from nipahsa.runs.plan import Chunk
+from nipahsa.runs.plan import Chunk, Plan
 
 _PROBES = 20
 
 
-class FunctionPlan:
+class FunctionPlan(Plan):
     """The output names come from the first of `first_runs` that the function survives."""
+
+    workers = "processes"
 
     def __init__(self, model: FunctionModel, outputs: Names, first_runs: Mapping[str, Array]) -> None:
         if model.function is None:
@@ -27,7 +29,10 @@ class FunctionPlan:
         self.outputs = listed(outputs) or available
         for name in self.outputs:
             require_known(name, available, f"an output of {model.name}")
-        self.width = len(self.outputs)
+        self.width, self.runs_per_chunk = len(self.outputs), 8192 if model.vectorized else 64
+
+    def question(self) -> dict[str, Any]:
+        return {"model": self.model.identity(), "list of outputs": self.outputs}
 
     def _first_result(self, runs: Mapping[str, Array]) -> dict[str, Any]:
         count = len(next(iter(runs.values())))

@@ -15,7 +15,7 @@ from nipahsa.formulas.graph import Array
 from nipahsa.model.model import Model, takes_a_model
 from nipahsa.remarks import Kind, Remark
 from nipahsa.result import Result
-from nipahsa.runs.plan import Plan
+from nipahsa.runs.ode_plan import OdePlan
 
 Times = int | Sequence[float] | Array
 _MOST_TIMES = 2001
@@ -55,7 +55,7 @@ def time_grid(model: Model, times: Times) -> list[float]:
 def simulate(model: Model, *, series: Names = None, times: Times = 201, rtol: float = RTOL) -> Trajectory:
     """The states, or other `series` (definitions or formulas), at a number of even times or at those listed."""
     names, grid = list(model.series(series)), time_grid(model, times)
-    plan = Plan(model, (), names, grid, rtol)
+    plan = OdePlan(model, (), names, grid, rtol)
     run = plan({}, 1, deep=True)
     if run.status[0] > Status.OK_STIFF:
         run = plan({}, 1)
@@ -83,7 +83,7 @@ def simulate(model: Model, *, series: Names = None, times: Times = 201, rtol: fl
 def enough_times(model: Model) -> int:
     """How many even times a figure needs to follow every wave of the nominal run."""
     grid = time_grid(model, _MOST_TIMES)
-    path = Plan(model, (), list(model.states), grid)({}, 1).values.reshape(len(grid), -1)
+    path = OdePlan(model, (), list(model.states), grid)({}, 1).values.reshape(len(grid), -1)
     changes = np.diff(path, axis=0)
     signs = (
         np.sign(column[abs(column) > 1e-6 * abs(level).max()]) for column, level in zip(changes.T, path.T, strict=True)

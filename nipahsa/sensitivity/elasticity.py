@@ -31,7 +31,7 @@ from nipahsa.formulas.graph import (
 from nipahsa.model.sections import Event
 from nipahsa.remarks import Kind, Remark
 from nipahsa.runs.evaluation import describe_reasons
-from nipahsa.runs.plan import Plan
+from nipahsa.runs.ode_plan import OdePlan
 from nipahsa.sensitivity.analysis import Findings
 from nipahsa.sensitivity.indices import Index
 from nipahsa.theory.disease_free import COMPLEX_STEP
@@ -41,11 +41,11 @@ LOCAL_RTOL = 1e-10
 _DIFFERENCES = ((1e-12, 1e-4), (1e-12, 1e-6), (1e-10, 1e-3))
 
 
-def elasticities(plan: Plan) -> Findings:
+def elasticities(plan: OdePlan) -> Findings:
     """Of every column of the plan, to every parameter that bears on one."""
     model = plan.model
-    system = plan.system
-    names = model.inputs_behind([*plan.formulas, *plan.reductions, *(system.traces if system else ())])
+    system = plan.readout.system
+    names = model.inputs_behind([*plan.readout.formulas, *plan.readout.reductions, *(system.traces if system else ())])
     if not names:
         raise InputError(f"{model.name} uses no parameter, so there is nothing to rank.")
     deep = True
@@ -59,9 +59,9 @@ def elasticities(plan: Plan) -> Findings:
     tied = _tied_blocks(plan, names)
 
     solved = np.ones(plan.width, bool)
-    reductions = [plan.reductions[node] for node in (*plan.finals, *plan.peaks)]
-    over_time = dependents(plan.formulas, reductions)
-    solved[: len(plan.formulas)] = [formula in over_time for formula in plan.formulas]
+    reductions = [plan.readout.reductions[node] for node in (*plan.readout.finals, *plan.readout.peaks)]
+    over_time = dependents(plan.readout.formulas, reductions)
+    solved[: len(plan.readout.formulas)] = [formula in over_time for formula in plan.readout.formulas]
     moves_switch = np.isin(names, _moving_switches(system, names))
     on_corner = np.isin(names, _on_a_corner(plan))
     differenced = ((np.isnan(change) | moves_switch[:, None]) & solved | on_corner[:, None]) & ~zero & ~np.isnan(level)
@@ -122,24 +122,24 @@ def elasticities(plan: Plan) -> Findings:
     return found
 
 
-def _complex_inputs(plan: Plan, names: Sequence[str]) -> dict[str, Any]:
+def _complex_inputs(plan: OdePlan, names: Sequence[str]) -> dict[str, Any]:
     values, steps = plan.model.values, np.eye(len(names)) * COMPLEX_STEP
     return values | {name: values[name] * (1 + 1j * step) for name, step in zip(names, steps, strict=True)}
 
 
-def _tied_blocks(plan: Plan, names: list[str]) -> Array:
+def _tied_blocks(plan: OdePlan, names: list[str]) -> Array:
     """Where the largest two blocks are equal, R0 has a corner in each parameter that moves them apart."""
     tied = np.zeros((len(names), plan.width), bool)
-    if plan.theory and len(plan.theory.blocks) > 1:
-        numbers = plan.theory(_complex_inputs(plan, names), len(names)).by_name
+    if plan.readout.theory and len(plan.readout.theory.blocks) > 1:
+        numbers = plan.readout.theory(_complex_inputs(plan, names), len(names)).by_name
         top = [
             x
-            for block in plan.theory.blocks
+            for block in plan.readout.theory.blocks
             if np.isclose((x := numbers[block.name]).real, numbers["R0"].real, 1e-10, 0).any()
         ]
         if len(top) > 1:
             apart = np.ptp(np.imag(top), axis=0) > 1e-9 * COMPLEX_STEP * abs(numbers["R0"].real)
-            for k, formula in enumerate(plan.formulas):
+            for k, formula in enumerate(plan.readout.formulas):
                 tied[:, k] = apart & (COMPUTED + "R0" in names_in([formula]))
     return tied
 
@@ -155,12 +155,12 @@ def _moving_switches(system: System | None, names: list[str]) -> list[str]:
     return names_in([*timed(roots, system.states, COMPARISONS), *(event.time for event in system.events)])
 
 
-def _on_a_corner(plan: Plan) -> list[str]:
+def _on_a_corner(plan: OdePlan) -> list[str]:
     """The parameters that sit exactly where a min, max, abs or where changes branch, and so have two slopes."""
     model = plan.model
     roots = [
-        *plan.formulas,
-        *plan.reductions,
+        *plan.readout.formulas,
+        *plan.readout.reductions,
         *model.equations.values(),
         *(s.expression for s in model.states.values()),
     ]
@@ -169,25 +169,25 @@ def _on_a_corner(plan: Plan) -> list[str]:
     return names_in(g for g, value in zip(gaps, Evaluator(gaps)(model.values), strict=True) if value == 0)
 
 
-def _exact_changes(plan: Plan, names: list[str], deep: bool) -> Array:
+def _exact_changes(plan: OdePlan, names: list[str], deep: bool) -> Array:
     """p dy/dp by parameter and column; NaN where this method cannot give it."""
     count, inputs = len(names), _complex_inputs(plan, names)
-    known, _ = plan.derived(inputs, count)
+    known, _ = plan.readout.derived(inputs, count)
     traces = np.empty((count, 0))
-    if plan.system:
+    if plan.readout.system:
         solution = _Sensitivities(plan, names, deep).solve()
-        known |= plan.solved(solution)
+        known |= plan.readout.solved(solution)
         traces = solution.traces.reshape(count, -1)
-    outputs = np.hstack([plan.combine(inputs | known, count).T, traces])
+    outputs = np.hstack([plan.readout.combine(inputs | known, count).T, traces])
     return np.where(np.isnan(outputs), np.nan, outputs.imag / COMPLEX_STEP)
 
 
 class _Sensitivities:
     """The system together with its derivative along one direction in parameter space, which differs by lane."""
 
-    def __init__(self, plan: Plan, names: list[str], deep: bool) -> None:
-        assert plan.system
-        self.plan, self.system, self.count, self.deep = plan, plan.system, len(names), deep
+    def __init__(self, plan: OdePlan, names: list[str], deep: bool) -> None:
+        assert plan.readout.system
+        self.plan, self.system, self.count, self.deep = plan, plan.readout.system, len(names), deep
         self.direction = {x: symbol(f"d:{x.name}") for x in (*self.system.states, *map(symbol, names))}
         values = plan.model.values
         steps = {f"d:{name}": values[name] * row for name, row in zip(names, np.eye(len(names)), strict=True)}
@@ -202,7 +202,7 @@ class _Sensitivities:
         base = solve(system, plan.model.values, 1, plan.model.horizon, times=plan.times, **options)
         when = np.nan_to_num(base.peak_times[:, 0])
         motion = dict(zip(system.states, system.rates, strict=True)) | {TIME: ONE}
-        timed_peaks = [node.args[0] for node in plan.peaks if node.op == "peak_time"]
+        timed_peaks = [node.args[0] for node in plan.readout.peaks if node.op == "peak_time"]
         rises = tangent(timed_peaks, motion)
         watched = [*system.traces, *system.peaks, *rises, *tangent(rises, motion)]
         events = tuple(
@@ -250,7 +250,7 @@ def _as_complex(values_then_changes: Array, axis: int) -> Array:
     return values + 1j * COMPLEX_STEP * changes
 
 
-def _differences(plan: Plan, names: list[str], level: Array, deep: bool) -> Array:
+def _differences(plan: OdePlan, names: list[str], level: Array, deep: bool) -> Array:
     """Central differences with Richardson extrapolation; NaN where they show a corner or a jump."""
     values = plan.model.values
     result = np.full((len(names), plan.width), np.nan)

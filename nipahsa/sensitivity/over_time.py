@@ -11,6 +11,7 @@ from nipahsa.formulas.graph import Array
 from nipahsa.remarks import Kind, Remark
 from nipahsa.runs.design import Design
 from nipahsa.runs.evaluation import chunks_of, describe_reasons, measure_accuracy
+from nipahsa.runs.ode_plan import OdePlan
 from nipahsa.runs.plan import Plan
 from nipahsa.runs.store import Arrays, Store
 from nipahsa.sensitivity import diagnosis
@@ -74,7 +75,7 @@ def streamed_sobol(plan: Plan, design: Design, drop_failed: bool, n_jobs: int | 
     return found
 
 
-def ranking_over_time(name: str, plan: Plan, found: Findings) -> Ranking:
+def ranking_over_time(name: str, plan: OdePlan, found: Findings) -> Ranking:
     """The summary weighs each time by the variance there (Lamboni, Monod and Makowski 2011)."""
     method, times, series = METHODS[name], np.array(plan.times), plan.series
     span = np.diff(np.r_[times[0], (times[1:] + times[:-1]) / 2, times[-1]]) if len(times) > 1 else np.ones(1)

@@ -16,7 +16,8 @@ from nipahsa.model.model import Model, takes_a_model
 from nipahsa.remarks import Kind, Remark
 from nipahsa.runs.design import Design
 from nipahsa.runs.evaluation import Folder, plan_for, run_plan, store_in
-from nipahsa.runs.plan import Plan, checked_rtol, chosen_outputs
+from nipahsa.runs.ode_plan import OdePlan, checked_rtol
+from nipahsa.runs.readout import chosen_outputs
 from nipahsa.runs.sampling import Groups, design_for, uncertain_parameters
 from nipahsa.runs.simulation import Times, time_grid
 from nipahsa.sensitivity.analysis import Ranking, describe, find_indices, ranking_of
@@ -130,8 +131,7 @@ def ranked(
             )
             break
         design = _doubled(model, distributions, method, design, shape)
-    if isinstance(plan, Plan):
-        ranking.warnings += plan.doubts()
+    ranking.warnings += plan.doubts()
     return ranking
 
 
@@ -160,12 +160,12 @@ def _doubled(
     return replace(design, base=np.vstack(parts), n=design.n if method == "efast" else 2 * design.n)
 
 
-def _series_plan(model: Model, options: Options, rtol: float) -> Plan:
+def _series_plan(model: Model, options: Options, rtol: float) -> OdePlan:
     if options.get("outputs") or options.get("tolerance"):
         raise InputError(
             "A ranking over time takes neither outputs nor a tolerance. Name its quantities with --over-time."
         )
-    return Plan(
+    return OdePlan(
         model,
         (),
         list(model.series(options.get("over_time"))),
@@ -181,7 +181,7 @@ def _local(model: Model, options: Options) -> Ranking:
     if options.get("over_time"):
         plan = _series_plan(model, options, rtol)
         return ranking_over_time("local", plan, elasticities(plan))
-    plan = Plan(model, list(chosen_outputs(model, options.get("outputs"))), rtol=rtol)
+    plan = OdePlan(model, list(chosen_outputs(model, options.get("outputs"))), rtol=rtol)
     found = elasticities(plan)
     ranking = Ranking(
         method="local",

@@ -17,7 +17,7 @@ from nipahsa.model.model import Model, takes_a_model
 from nipahsa.remarks import Kind, Remark
 from nipahsa.result import Result, TableResult
 from nipahsa.runs.evaluation import evaluate
-from nipahsa.runs.plan import Plan
+from nipahsa.runs.ode_plan import OdePlan
 
 _GRID_POINTS = 41
 _DECADES = 6
@@ -95,9 +95,9 @@ class Thresholds(TableResult):
 @takes_a_model
 def thresholds(model: Model, *, output: str = "R0", level: float = 1.0) -> Thresholds:
     """The value of each parameter, and of each control held constant, at which an output crosses a level."""
-    plan = Plan(model, [output])
+    plan = OdePlan(model, [output])
     rows, gaps = [], []
-    for name in [*model.inputs_behind([*plan.formulas, *plan.reductions]), *model.controls]:
+    for name in [*model.inputs_behind([*plan.readout.formulas, *plan.readout.reductions]), *model.controls]:
 
         def excess(x: Array, name: str = name) -> Array:
             return plan({name: x}, len(x)).values[:, 0] - level

@@ -1,0 +1,94 @@
+"""Solves a model's differential equations for one chunk of runs."""
+
+import pickle
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from nipahsa.engine.solve import RTOL, solve
+from nipahsa.engine.system import STATUS_TEXT, Status
+from nipahsa.errors import InputError
+from nipahsa.formulas.graph import (
+    Array,
+    ordered,
+)
+from nipahsa.model.model import Model
+from nipahsa.remarks import Remark
+from nipahsa.runs.doubts import nominal_doubts
+from nipahsa.runs.plan import Chunk, Plan
+from nipahsa.runs.readout import Readout
+
+
+def checked_rtol(rtol: float) -> float:
+    if not 1e-13 <= rtol <= 1e-2:
+        raise InputError(f"rtol is {rtol:g}, but must be from 1e-13 to 0.01.")
+    return rtol
+
+
+class OdePlan(Plan):
+    """The columns are the outputs, and then every series at the first time, at the second, and so on."""
+
+    workers = "threads"
+
+    def __init__(
+        self,
+        model: Model,
+        outputs: Sequence[str],
+        series: Sequence[str] = (),
+        times: Sequence[float] = (),
+        rtol: float = RTOL,
+    ) -> None:
+        self.model, self.rtol = model, checked_rtol(rtol)
+        self.outputs, self.series, self.times = list(outputs), list(series), list(times)
+        self.readout = Readout(model, outputs, series)
+        self.width = len(self.outputs) + len(self.series) * len(self.times)
+        cost = len(ordered(model.equations.values()))
+        self.runs_per_chunk = int(np.clip(min(1_000_000 // cost, 2_000_000 // self.width), 64, 8192))
+
+    def question(self) -> dict[str, Any]:
+        return {
+            "model": self.model.to_toml(),
+            "list of outputs": self.outputs,
+            "tolerance": self.rtol,
+            "list of series": self.series,
+            "list of times": self.times,
+        }
+
+    def at_tolerance(self, rtol: float) -> "OdePlan":
+        return OdePlan(self.model, self.outputs, self.series, self.times, rtol)
+
+    def second_opinion(self) -> Plan | None:
+        if self.readout.system is None:
+            return None
+        return self.at_tolerance(self.rtol / 100 if self.rtol >= 1e-11 else self.rtol * 10)
+
+    def doubts(self) -> list[Remark]:
+        return nominal_doubts(self.readout, self.rtol)
+
+    def __call__(self, varied: Mapping[str, Array], count: int, deep: bool = False) -> Chunk:
+        readout, inputs = self.readout, self.model.values | dict(varied)
+        known, undefined = readout.derived(inputs, count)
+        status, traces = np.zeros(count, np.int8), np.empty((count, 0))
+        if readout.system:
+            solution = solve(
+                readout.system, inputs, count, self.model.horizon, times=self.times, rtol=self.rtol, deep=deep
+            )
+            known |= readout.solved(solution)
+            status, traces = solution.status, solution.traces.reshape(count, -1)
+            traces[np.isinf(traces)] = np.nan
+            undefined |= {
+                STATUS_TEXT[Status(code)]: status == code for code in np.unique(status[status > Status.OK_STIFF])
+            }
+        values = np.hstack([readout.combine(inputs | known, count).T, traces]) if self.outputs else traces
+        return Chunk(values, status, {reason: int(runs.sum()) for reason, runs in undefined.items() if runs.any()})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuilt, (pickle.dumps((self.model, self.outputs, self.series, self.times, self.rtol)),)
+
+
+@lru_cache(maxsize=8)
+def _rebuilt(arguments: bytes) -> OdePlan:
+    """A worker builds and compiles each plan once, however many chunks it is sent."""
+    return OdePlan(*pickle.loads(arguments))
