@@ -15,7 +15,6 @@ import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.mathtext import MathTextParser
 
 from nipahsa.errors import require_known
 from nipahsa.formulas.symbols import latex_symbol
@@ -42,7 +41,7 @@ _RC: Any = {
     "pdf.fonttype": 42,
 }
 # Each parser has its own cache, so a shared one parses each symbol once and not for every figure.
-_MATH_PARSER = MathTextParser("path")
+_MATH_PARSER = FigureCanvasAgg(Figure()).get_renderer().mathtext_parser
 _on_screen = ContextVar("on_screen", default=False)
 
 
