@@ -6,7 +6,7 @@ in reverse: the adjoint equations, discretised so that the gradient is exact for
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from nipahsa.engine.codegen import Kernels
 from nipahsa.engine.jit import run_kernel
 from nipahsa.engine.methods import advance, combine
 from nipahsa.engine.program import Routine, Workspace
+from nipahsa.engine.stack import with_stack
 from nipahsa.engine.switches import SEGMENT_TIME, within_segment
 from nipahsa.formulas.calculus import gradient
 from nipahsa.formulas.graph import TIME, Array, Expr, names_in, substitute, symbol, total
@@ -114,9 +115,8 @@ class Sweeper:
     def __call__(self, start: Array, edges: Array, substeps: int, controls: Array) -> Pass:
         work, slopes = start.copy(), np.zeros(controls.shape)
         path = np.empty((len(controls) * substeps + 1, self._input_row - self._state_row))
-        jit.compiled(_sweep, _SIGNATURE)(
-            self._addresses, work, edges, substeps, np.ascontiguousarray(controls), path, slopes
-        )
+        arrays = (self._addresses, work, edges, substeps, np.ascontiguousarray(controls), path, slopes)
+        with_stack(self._kernels.stack_bytes, partial(jit.compiled(_sweep, _SIGNATURE), *arrays))
         results, (a, b, c) = work[self._result_row :], self._splits
         return Pass(float(results[0]), slopes, path[::substeps], results[1:a], results[a:b], results[b:c])
 

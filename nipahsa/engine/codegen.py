@@ -13,6 +13,7 @@ import numpy as np
 
 from nipahsa.engine.elementary import EXPANSIONS, POWER_OF_TWO, ROUNDER
 from nipahsa.engine.program import Routine
+from nipahsa.engine.stack import with_stack
 from nipahsa.formulas.graph import LOGICAL, Array, Expr, ordered
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
@@ -21,6 +22,7 @@ _INTRINSICS = {name: name for name in ("log", "sqrt", "tanh", "pow")}
 _INTRINSICS |= {"abs": "fabs", "min": "minimum", "max": "maximum"}
 _FULL_OPTIMISATION_LINES = 30_000
 _LARGE_WORKSPACE = 3_000
+_SMALL_MODULE_LINES = 8_000
 
 
 class Kernels:
@@ -40,7 +42,9 @@ class Kernels:
         parsed = llvm.parse_assembly("\n".join([*sorted(module.declarations), *module.lines]))
         # The code lives as long as the engine, and reads the tables where they lie.
         self._engine, self._tables = llvm.create_mcjit_compiler(parsed, machine), module.tables
-        self._engine.finalize_object()
+        # At worst every value is spilled.
+        self.stack_bytes = 8 * lanes * len(module.lines) if len(module.lines) > _SMALL_MODULE_LINES else 0
+        with_stack(self.stack_bytes, self._engine.finalize_object)
         self.address: dict[str, int] = {key: self._engine.get_function_address(n) for key, n in names.items()}
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from nipahsa.engine.elimination import Factorisation
 from nipahsa.engine.program import Routine
+from nipahsa.engine.roots import without_infinite_slopes
 from nipahsa.engine.switches import within_segment
 from nipahsa.formulas.calculus import jacobian, tangent
 from nipahsa.formulas.graph import ONE, TIME, ZERO, Expr, total
@@ -95,14 +96,18 @@ _RODAS_STAGES = (
 
 def rodas(routine: Routine, states: Vector, rates: Vector, slope: Vector, h: Expr) -> Step:
     """The L-stable Rosenbrock pair of orders 4 and 3. It needs no Newton iteration, so lanes stay in step."""
+
+    def finite(slopes: Vector) -> Vector:
+        return without_infinite_slopes(within_segment(slopes, states))
+
     rate_at = routine.function([TIME, *states], rates)
     derivatives = jacobian(rates, states)
-    matrix = dict(zip(derivatives, (-d for d in within_segment(list(derivatives.values()), states)), strict=True))
+    matrix = dict(zip(derivatives, (-d for d in finite(list(derivatives.values()))), strict=True))
     per_h = 1 / h
     for i in range(len(states)):
         matrix[i, i] = per_h * (1 / _RODAS_GAMMA) + matrix.get((i, i), ZERO)
     factors = Factorisation(routine, matrix, len(states))
-    drift = routine.settle(within_segment(tangent(rates, {TIME: ONE}), states))
+    drift = routine.settle(finite(tangent(rates, {TIME: ONE})))
     stages = [factors.solve(advance(slope, _RODAS_GAMMA * h, drift))]
     for fraction, d, a, c in _RODAS_STAGES:
         point = advance(states, ONE, combine(a, stages))

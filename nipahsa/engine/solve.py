@@ -4,13 +4,14 @@ import threading
 from collections.abc import Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from nipahsa.engine import driver, jit
 from nipahsa.engine.methods import Method, rodas, tsitouras
+from nipahsa.engine.stack import with_stack
 from nipahsa.engine.stepper import Stepper
 from nipahsa.engine.switches import Switches
 from nipahsa.engine.system import Status, System
@@ -105,7 +106,8 @@ def solve(
             if (event := cancelled.get()) and event.is_set():
                 raise KeyboardInterrupt
             batch = (queue, inputs, switches, stops, results, traces, signals)
-            started = drive(stepper.addresses, stepper.first_rows, work, lanes, started, budget, *batch)
+            turn = partial(drive, stepper.addresses, stepper.first_rows, work, lanes, started, budget, *batch)
+            started = with_stack(stepper.stack_bytes, turn)
 
     valid = np.isfinite(inputs[-len(system.states) :]).all(axis=0)
     run(tsitouras, valid, deep)

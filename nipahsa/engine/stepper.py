@@ -1,7 +1,9 @@
 """Builds the kernels that start, advance and read out every lane of one system."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -11,9 +13,10 @@ from nipahsa.engine.codegen import Kernels
 from nipahsa.engine.driver import Row
 from nipahsa.engine.methods import Method, Step
 from nipahsa.engine.program import Routine, Workspace
+from nipahsa.engine.roots import INFINITY, with_safe_roots, without_infinite_slopes
 from nipahsa.engine.switches import BRANCHES, SEGMENT_TIME, within_segment
 from nipahsa.engine.system import Status, System
-from nipahsa.formulas.calculus import tangent
+from nipahsa.formulas.calculus import magnitudes, tangent
 from nipahsa.formulas.graph import (
     ONE,
     TIME,
@@ -21,8 +24,8 @@ from nipahsa.formulas.graph import (
     Expr,
     Operand,
     apply,
+    dependents,
     names_in,
-    number,
     ordered,
     substitute,
     symbol,
@@ -33,7 +36,6 @@ from nipahsa.formulas.graph import (
 _SHARED = {row: symbol(f"@{row.name}") for row in Row} | {Row.TIME: TIME, Row.SEGMENT: SEGMENT_TIME}
 STOP, HORIZON, RTOL, DEEP = (_SHARED[row] for row in (Row.STOP, Row.HORIZON, Row.RTOL, Row.DEEP))
 NEW_RUN, NEW_SEGMENT, SIGNAL = (_SHARED[row] for row in (Row.NEW_RUN, Row.NEW_SEGMENT, Row.SIGNAL))
-INFINITY = number(np.inf)
 
 # Errors are relative until a state falls below this share of its largest value so far. If it later climbs
 # back, as between two waves, the run is repeated "deep", with relative errors all the way down.
@@ -68,13 +70,18 @@ class Stepper:
     """
 
     def __init__(self, system: System, constants: Sequence[Expr], method: Method) -> None:
-        self._system, size = system, len(system.states)
+        size = len(system.states)
         self.workspace = space = Workspace()
         space.place(_SHARED.values())
         input_row = space.place([*constants, *system.states])
         self._slope, self._floor, self._sunk = (space.rows(size) for _ in range(3))
         self._h, self._cap, self._last_error, self._steps, self._stiffness = space.rows(5)
         self._level, self._rise, self._peak, self._peak_time = (space.rows(len(system.peaks)) for _ in range(4))
+        floors = dict(zip(system.states, self._floor, strict=True))
+        parts: dict[str, Any] = {
+            key: tuple(with_safe_roots(getattr(system, key), floors)) for key in ("rates", "finals", "peaks", "traces")
+        }
+        self._system = system = replace(system, **parts)
         self._rates = within_segment(system.rates, system.states)
         motion = dict(zip(system.states, self._slope, strict=True)) | {TIME: ONE}
         self._watched = within_segment([*system.peaks, *tangent(system.peaks, motion)], system.states)
@@ -86,6 +93,7 @@ class Stepper:
         finish.keep([*system.finals, *self._peak, *self._peak_time])
         routines = {"restart": self._restart(), "step": self._step(method), "trace": trace, "finish": finish}
         self._kernels = Kernels(routines, driver.LANES)
+        self.stack_bytes = self._kernels.stack_bytes
         self.addresses = np.array(list(self._kernels.address.values()), dtype=np.int64)
         self.first_rows = np.array([input_row, trace_row, result_row], dtype=np.int64)
 
@@ -119,7 +127,7 @@ class Stepper:
         routine, states = Routine(self.workspace), self._system.states
         h = _least(_least(self._h, self._cap), STOP - TIME)
         step = method(routine, states, self._rates, self._slope, h)
-        weights = routine.settle(self._error_weights(step))
+        weights = routine.settle(self._error_weights(step, h))
         square_error = where(step.unsafe, 1e6, _square_norm(step.error, weights))
         accurate = square_error < 1
         lands = _not(h < STOP - TIME)
@@ -154,7 +162,7 @@ class Stepper:
         routine.assign([*new, *always], [*(where(accepted, v, row) for row, v in new.items()), *always.values()])
         return routine
 
-    def _error_weights(self, step: Step) -> list[Expr]:
+    def _error_weights(self, step: Step, h: Expr) -> list[Expr]:
         """One over the error allowed in each state."""
         allowed = []
         switches = self._system.events or any(node.op in BRANCHES for node in ordered(self._rates))
@@ -165,6 +173,12 @@ class Stepper:
                 # switched on from zero. Later the allowance is capped, or it would let a run through a pole.
                 later = _least(abs(slope) * (2e-16 * TIME), floor)
                 allowed[-1] += where(apply("eq", old, 0), abs(slope) * (1e-13 * HORIZON), later)
+        # In 1 + tanh(t - 50), far from 50, all that is left of the sum is rounding, which no step can follow.
+        rounded = dependents(self._rates, (n for n in ordered(self._rates) if n.op in ("tanh", "exp")))
+        for k, (rate, size) in enumerate(zip(self._rates, magnitudes(self._rates), strict=True)):
+            if rate in rounded and step.rough_slope:
+                (damping,) = without_infinite_slopes(tangent([rate], {self._system.states[k]: ONE}))
+                allowed[k] += 2e-15 * size * h / (1 + h * abs(damping))
         for state, companion in self._system.companions:
             allowed[state] += allowed[companion]
         return [1 / error for error in allowed]

@@ -1,5 +1,6 @@
 """Expression graphs as SymPy expressions, for closed forms and for printing."""
 
+import inspect
 import operator
 import re
 import sys
@@ -66,6 +67,12 @@ class _OutOfTime(BaseException):
     """Not an Exception, because SymPy catches those as it tries one approach after another."""
 
 
+def _can_be_interrupted(frame: Any) -> bool:
+    """A generator may be closing and an object dying, and then Python would print the exception and drop it."""
+    code = frame.f_code
+    return "sympy" in code.co_filename and not code.co_flags & inspect.CO_GENERATOR and code.co_name != "__del__"
+
+
 def attempt(compute: Callable[[], T], seconds: float = 3.0) -> T | None:
     """The result of symbolic work, or None if it fails or takes too long.
 
@@ -74,7 +81,7 @@ def attempt(compute: Callable[[], T], seconds: float = 3.0) -> T | None:
     deadline, previous = time.monotonic() + seconds, sys.getprofile()
 
     def watch(frame: Any, event: str, argument: Any) -> None:
-        if event == "call" and time.monotonic() > deadline and "sympy" in frame.f_code.co_filename:
+        if event == "call" and time.monotonic() > deadline and _can_be_interrupted(frame):
             raise _OutOfTime
 
     sys.setprofile(watch)

@@ -62,7 +62,7 @@ class OdePlan(Plan):
     def second_opinion(self) -> Plan | None:
         if self.readout.system is None:
             return None
-        return self.at_tolerance(self.rtol / 100 if self.rtol >= 1e-11 else self.rtol * 10)
+        return self.at_tolerance(max(self.rtol / 100, 1e-13) if self.rtol >= 1e-12 else self.rtol * 10)
 
     def doubts(self) -> list[Remark]:
         return nominal_doubts(self.readout, self.rtol)

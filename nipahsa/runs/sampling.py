@@ -103,15 +103,18 @@ def design_for(
             "Use prcc, delta or pawn, which do not assume it."
         )
     factors = _factors(model, names, groups)
-    limits.check(
-        n * (len(factors) + 1 if method in ("sobol", "morris", "efast") else 1),
-        limits.RUNS,
-        "The study has too many runs",
-    )
+    if method == "sobol":
+        n = 1 << (n - 1).bit_length()
+    elif method == "efast":
+        # Fewer points would give two parameters the same frequency.
+        n = max(n, 4 * HARMONICS**2 * max(2 * len(names), 8) + 1)
+    size = len(factors)
+    each = {"sobol": size * (2 if second_order else 1) + 2, "morris": size + 1, "efast": EFAST_CURVES * (size + 1)}
+    limits.check(n * each.get(method, 1), limits.RUNS, "The study has too many runs")
     notes = []
     options: dict[str, Any] = {}
     if method == "sobol":
-        n, options = 1 << (n - 1).bit_length(), {"second_order": bool(second_order)}
+        options = {"second_order": bool(second_order)}
         quantiles = unit_cube("sobol", n, 2 * len(names), seed)
         reason = "a power of two, which a Sobol' sequence needs for its balance"
     elif method == "morris":
@@ -121,8 +124,6 @@ def design_for(
         quantiles = np.where(bounded, grid, (grid * (levels - 1) + 0.5) / levels)
         notes.append(_morris_scale([name for name, fits in zip(names, bounded, strict=True) if not fits], levels))
     elif method == "efast":
-        # Fewer points would give two parameters the same frequency.
-        n = max(n, 4 * HARMONICS**2 * max(2 * len(names), 8) + 1)
         limits.check(
             n * (len(names) + 1) ** 2 * EFAST_CURVES,
             limits.STORED_NUMBERS,
