@@ -13,7 +13,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")  # an old console may lack Greek
+            # Files and pipes get UTF-8 whatever the code page. An old console may lack Greek.
+            stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
     try:
         app(arguments, prog_name="nipahsa")
     except BrokenPipeError:

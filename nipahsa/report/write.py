@@ -14,7 +14,7 @@ import pandas as pd
 from nipahsa import limits, progress
 from nipahsa.arguments import Names, listed
 from nipahsa.engine.solve import RTOL
-from nipahsa.errors import InputError, NipahsaError, require_known, warn
+from nipahsa.errors import InputError, NipahsaError, listing, require_known, warn
 from nipahsa.model.model import Model, takes_a_model
 from nipahsa.readers.toml import parse_toml
 from nipahsa.remarks import Kind, Remark
@@ -104,7 +104,7 @@ def write_report(
         require_known(extension, ("png", "svg", "pdf"), "a format for figures")
     if constrain and not model.evidence:
         raise InputError(f"{model.name} has no [evidence] entries to constrain the draws with.")
-    limits.check(n * (len(model.uncertain) + 2), limits.RUNS, "The study has too many runs")
+    limits.check((1 << (n - 1).bit_length()) * (len(model.uncertain) + 2), limits.RUNS, "The study has too many runs")
     study = Study(model, settings, n_jobs, Path(out))
     subject = json.dumps([model.to_toml(), asdict(settings) | {"figure_formats": None}])
     folder = OutputFolder(out, subject, overwrite, ["report.html", "manifest.json", "tables.xlsx"])
@@ -172,12 +172,13 @@ def _kept_apart(section: Section) -> Iterator[None]:
 
 
 def _collected(parts: dict[str, Section], kind: str) -> list[Remark]:
-    """Each remark once, under the first section that made it."""
-    first: dict[Remark, str] = {}
+    """Each remark once, under the first section that made it. A failure names every section that it ended."""
+    titles: dict[Remark, list[str]] = {}
     for section in parts.values():
-        for text in getattr(section, kind):
-            first.setdefault(text, section.title)
-    return [text.worded(f"{title}: {text}") for text, title in first.items()]
+        for remark in getattr(section, kind):
+            if remark not in titles or remark.kind is Kind.SECTION_FAILED:
+                titles.setdefault(remark, []).append(section.title)
+    return [remark.worded(f"{listing(names, len(SECTIONS))}: {remark}") for remark, names in titles.items()]
 
 
 def _versions() -> dict[str, str]:
