@@ -13,6 +13,7 @@ from small_models import SIR, ode, sir
 
 import nipahsa
 from nipahsa.report import exports, write
+from nipahsa.report.latex import to_latex
 from nipahsa.report.typesetting import typeset
 
 HOSTILE = '=1+1 <script>alert(1)</script> $x^$ \\input{a} 50% & {{ 7*7 }} "q"'
@@ -38,7 +39,7 @@ def test_the_exports_hold_the_same_numbers(full):
     folder, expected = full.path.parent, nipahsa.sobol(nipahsa.load("omede2021"), n=256).to_frame()["estimate"]
     pd.testing.assert_series_equal(pd.read_csv(folder / "sobol.csv")["estimate"], expected, check_exact=True)
     pd.testing.assert_series_equal(pd.read_excel(folder / "tables.xlsx", "sobol")["estimate"], expected, rtol=1e-14)
-    assert "R0 & $0.6775$" in (folder / "latex" / "r0.tex").read_text(encoding="utf-8")
+    assert r"R0 & \raggedleft $0.6775$" in (folder / "latex" / "r0.tex").read_text(encoding="utf-8")
     assert (folder / "figures" / "sobol-R0.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -200,3 +201,22 @@ def test_a_manifest_and_model_file_in_format_1_still_open(tmp_path):
     """The stored manifest must never be regenerated."""
     result = nipahsa.repeat_report(Path(__file__).parent / "stored" / "format1", tmp_path, n_jobs=1)
     assert not result.failures and result.tables["r0"]["value"][0] == pytest.approx(0.75 / 0.017)
+
+
+@pytest.mark.skipif(shutil.which("pdflatex") is None, reason="needs pdflatex on the PATH")
+def test_the_latex_compiles_and_fits_the_page(full, tmp_path):
+    texts = ["day⁻¹, ages ≥ 15", "Müller – “Table 2” × 2 at 25 °C", "ϵ ≈ 0.1, R₀ ≤ 1 → µg", "রহমান 2012", HOSTILE]
+    (tmp_path / "text.tex").write_text(to_latex(pd.DataFrame({"β": texts, "source": "W" * 90, "x": -1.234e-15})))
+    files = [tmp_path / "text.tex", *(full.path.parent / "latex").iterdir()]
+    body = "".join(rf"\input{{{file.as_posix()}}}" for file in files)
+    page = r"\documentclass{article}\usepackage{booktabs,longtable}\begin{document}" + body + r"\end{document}"
+    (tmp_path / "all.tex").write_text(page)
+    done = subprocess.run(["pdflatex", "-halt-on-error", "all.tex"], cwd=tmp_path, capture_output=True, timeout=120)
+    log = done.stdout.decode(errors="replace")
+    assert done.returncode == 0 and "Overfull" not in log, log[-2000:]
+
+
+def test_a_failure_that_ends_several_sections_names_them_all(tmp_path, monkeypatch):
+    monkeypatch.setattr("nipahsa.report.page.draw", None)
+    result = nipahsa.write_report(sir(), tmp_path, sections=["trajectories", "elasticities"], n_jobs=1)
+    assert [text.split(":")[0] for text in result.failures] == ["Trajectories and Elasticities"]

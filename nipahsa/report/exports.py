@@ -9,29 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from nipahsa.formulas.symbols import GREEK, latex_number
-
 _FORMULA_START = re.compile(r"'*[-=+@\t\r]")
 _CONTROL_CHARACTERS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
-_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
-    letter: f"$\\{word}$" for word, letter in GREEK.items()
-}
-_LATEX |= {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "\n": " ",
-    "±": r"$\pm$",
-}
-_LATEX |= {
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "−": "-",
-}
 
 
 def printable(text: str) -> str:
@@ -100,29 +79,3 @@ def to_workbook(tables: Mapping[str, pd.DataFrame]) -> bytes:
             sheet.append(row)
     workbook.save(buffer)
     return buffer.getvalue()
-
-
-def latex_text(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in text)
-
-
-def to_latex(table: pd.DataFrame) -> str:
-    numeric = numeric_columns(table)
-    long = [not number and any(len(short(cell)) > 30 for cell in table.iloc[:, k]) for k, number in enumerate(numeric)]
-    layout = "".join("r" if number else "p{4cm}" if wraps else "l" for number, wraps in zip(numeric, long, strict=True))
-
-    def cell(value: Any, number: bool) -> str:
-        if not number or not short(value):
-            return latex_text(short(value))
-        text = latex_number(short(value)).replace(",", "{,}")
-        return f"${text}$".replace("inf", r"\infty")
-
-    head = " & ".join(latex_text(short(name)) for name in table.columns)
-    body = [" & ".join(map(cell, row, numeric)) + r" \\" for row in table.itertuples(index=False, name=None)]
-    lines = [
-        "% Needs the packages booktabs and longtable.",
-        rf"\begin{{longtable}}{{{layout}}}",
-        r"\toprule",
-        head + r" \\",
-    ]
-    return "\n".join([*lines, r"\midrule", r"\endhead", *body, r"\bottomrule", r"\end{longtable}", ""])

@@ -19,6 +19,7 @@ from nipahsa.model.model import Model, takes_a_model
 from nipahsa.readers.toml import parse_toml
 from nipahsa.remarks import Kind, Remark
 from nipahsa.report import exports, model_sections, page, sampling_sections
+from nipahsa.report.latex import to_latex
 from nipahsa.report.output_folder import OutputFolder
 from nipahsa.report.page import Section
 from nipahsa.report.references import REFERENCES
@@ -154,9 +155,7 @@ def write_report(
 
 def _table_files(tables: dict[str, pd.DataFrame]) -> dict[str, bytes]:
     files = {f"{name}.csv": exports.to_csv(table).encode() for name, table in tables.items()}
-    files |= {
-        f"latex/{k}.tex": exports.to_latex(table).encode() for k, table in tables.items() if len(table) <= _LATEX_ROWS
-    }
+    files |= {f"latex/{k}.tex": to_latex(table).encode() for k, table in tables.items() if len(table) <= _LATEX_ROWS}
     if small := {name: table for name, table in tables.items() if len(table) <= _WORKBOOK_ROWS}:
         files["tables.xlsx"] = exports.to_workbook(small)
     return files
