@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -160,3 +161,10 @@ def test_help_imports_no_numerical_library():
 
 def test_every_public_name_resolves_and_is_documented():
     assert all(getattr(nipahsa, name).__doc__ for name in nipahsa.__all__)
+
+
+def test_a_pipe_gets_utf8_under_any_code_page(tmp_path):
+    (tmp_path / "m.toml").write_text('horizon = 1\n[parameters]\n[states]\n"β" = 1\n[equations]\n"β" = 0', "utf-8")
+    arguments = [sys.executable, "-m", "nipahsa", "simulate", tmp_path / "m.toml", "--format", "csv"]
+    printed = subprocess.run(arguments, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "cp1252"}).stdout
+    assert printed.decode("utf-8").startswith("time,β")

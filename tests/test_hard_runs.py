@@ -51,13 +51,13 @@ def test_every_allowed_tolerance_can_be_ranked(rtol):
 
 
 CHAIN = """
-import threading, nipahsa
-size = 500
-rates = {f"x{k}": f"k*(x{k - 1} - x{k}) - m*x{k}*x{(k + 7) % size}" for k in range(1, size)} | {"x0": "-k*x0"}
-spec = {"horizon": 2, "parameters": {"k": 1, "m": 0.1}, "states": dict.fromkeys(rates, 1), "equations": rates}
-threading.stack_size(512 * 1024)
-work = lambda: print(nipahsa.local(nipahsa.load(spec), outputs="final(x0)").to_frame()["estimate"][0])
-(thread := threading.Thread(target=work)).start()
+import math, threading
+from nipahsa import load, simulate
+rates = {f"x{k}": f"k*(x{k - 1} - x{k})" for k in range(1, 300)} | {"x0": "-k*x0"}
+model = load({"horizon": 2, "parameters": {"k": 1}, "states": dict.fromkeys(rates, 1), "equations": rates})
+simulate(load("sultana2016"))
+threading.stack_size(128 * 1024)
+(thread := threading.Thread(target=lambda: print(math.log(simulate(model, series="x0").values[-1, 0])))).start()
 thread.join()
 """
 

@@ -177,3 +177,32 @@ def test_naming_the_infected_gives_r0_and_the_file_converts_to_an_editable_one(c
     assert nominal(converted)[["R0", "peak_I"]].tolist() == approx(nominal(sir())[["R0", "top"]].tolist())
     ranked = cli("rank", path, "--spread", 0.2, "--output", "peak_I", "--format", "csv").table
     assert set(ranked["parameter"]) == {"beta", "r1_gamma"}
+
+
+@pytest.mark.parametrize("kind", ["InitialAssignment", "AssignmentRule"])
+def test_a_parameter_that_is_set_by_arithmetic_is_ranked(tmp_path, kind):
+    b = Builder()
+    b.species("A", InitialAmount=1)
+    b.parameter("k", 99, constant=kind == "InitialAssignment")
+    b.make(kind, math="1/4", **{"Symbol" if kind == "InitialAssignment" else "Variable": "k"})
+    b.reaction({"A": 1}, {}, "k*A")
+    slopes = nipahsa.local(nipahsa.load(b.save(tmp_path)).replace(horizon=8), outputs="final(A)").to_frame()
+    assert slopes.set_index("parameter")["estimate"]["k"] == approx(-2)
+
+
+@pytest.mark.parametrize(
+    ("trigger", "path"), [("time > 0", [1, 5, 5]), ("time > 1", [1, 1, 5]), ("time >= 1", [1, 5, 5])]
+)
+def test_an_event_after_a_time_has_not_happened_at_that_time(tmp_path, trigger, path):
+    b = Builder()
+    b.species("A", InitialAmount=1)
+    b.event(trigger, A="5")
+    assert nipahsa.simulate(nipahsa.load(b.save(tmp_path)), times=[0, 1, 2]).values[:, 0].tolist() == path
+
+
+def test_a_fault_in_the_drawing_does_not_stop_the_model(tmp_path):
+    b = Builder(2, 4)
+    b.species("A", InitialAmount=3)
+    layout = 'xmlns:layout="http://www.sbml.org/sbml/level3/version1/layout/version1" layout:required="false"'
+    (tmp_path / "m.xml").write_text(libsbml.writeSBMLToString(b.document).replace("<sbml ", f"<sbml {layout} "))
+    assert nipahsa.simulate(nipahsa.load(tmp_path / "m.xml")).values[-1, 0] == 3

@@ -1,5 +1,6 @@
 import datetime
 import math
+import zipfile
 
 import openpyxl
 import pytest
@@ -89,7 +90,7 @@ def test_the_unicode_minus_and_thousands_that_other_cells_explain(read):
         ('name,value,source\nbeta,1,"open\ngamma,2,x\n', "row 2: a quote is opened"),
         ("beta,0.5,0.3,0.7\n", "Add a header"),
         ("Größe,Wert,unten\nbeta,0.5,0.7\n", "no header that is understood"),
-        ("name,value,low,high\nbeta,#DIV/0!,1,2\n", "row 2: value of beta has no number"),
+        ("name,value,low,high\nbeta,#DIV/0!,1,2\n", "row 2: value of beta is .#DIV/0!., a spreadsheet's error"),
         ("", "is empty"),
     ],
 )
@@ -197,3 +198,40 @@ def test_a_column_of_text_among_results_is_passed_over_with_a_warning(tmp_path):
     (tmp_path / "t.csv").write_text("a,y,status\n1,2,ok\n3,4,ok\n")
     with pytest.warns(NipahsaWarning, match="status holds no number"):
         assert list(numeric_table(tmp_path / "t.csv")) == ["a", "y"]
+
+
+@pytest.mark.parametrize("cell", ["#NV", "########", "#WERT!", "#¡VALOR!", "#ЗНАЧ!", "#N/A", "Err:502"])
+@pytest.mark.parametrize("text", ["beta,gamma\n{0},0.1\n0.4,0.1\n0.5,0.2\n", "beta\n{0}\n0.4\n0.5\n"])
+def test_a_spreadsheets_error_at_the_start_of_a_row_is_no_comment(tmp_path, text, cell):
+    (tmp_path / "draws.csv").write_text(text.format(cell), encoding="utf-8")
+    with pytest.raises(InputError, match=f'row 2: beta is "{cell}", a spreadsheet'):
+        nipahsa.run_ensemble(sir(), draws=tmp_path / "draws.csv")
+
+
+def test_comments_among_draws_are_still_comments_and_a_samplers_own_columns_are_passed_over(tmp_path):
+    lines = ["lp__,beta,chain", "# warm-up ended", "########", "#TODO", "#-3,0.9,1", ",0.4,1", "-2,0.5,1"]
+    (tmp_path / "draws.csv").write_text("\n".join(lines))
+    result = nipahsa.run_ensemble(sir(), draws=tmp_path / "draws.csv", series=())
+    assert result.runs["baseline"].samples["beta"].tolist() == [0.4, 0.5] and "lp__ and chain" in result.notes[0]
+    with pytest.raises(InputError, match='Did you mean "gamma"'):
+        nipahsa.run_ensemble(sir(), draws={"beta": [0.4, 0.5], "gama": [0.1, 0.2]})
+
+
+def test_a_merged_cell_holds_for_each_of_its_rows_and_a_formula_may_give_empty_text(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["Values"], ["name", "value", "group", "low"], ["beta", 0.4, "rates", '=""'], ["gamma", 0.1]]:
+        book.active.append(row)
+    book.active.merge_cells("A1:D1")
+    book.active.merge_cells("C3:C4")
+    book.save(tmp_path / "raw.xlsx")
+    with pytest.raises(InputError, match="no saved result"):
+        sir().replace(params=tmp_path / "raw.xlsx")
+    # As a spreadsheet saves it once calculated.
+    with zipfile.ZipFile(tmp_path / "raw.xlsx") as raw, zipfile.ZipFile(tmp_path / "p.xlsx", "w") as saved:
+        for name in raw.namelist():
+            saved.writestr(name, raw.read(name).replace(b'<c r="D3"', b'<c r="D3" t="str"'))
+    parameters = sir().replace(params=tmp_path / "p.xlsx").parameters
+    assert [(parameters[name].value, parameters[name].group) for name in ("beta", "gamma")] == [
+        (0.4, "rates"),
+        (0.1, "rates"),
+    ]

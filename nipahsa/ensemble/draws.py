@@ -1,7 +1,9 @@
 """The draws that all scenarios share."""
 
+import difflib
 import zlib
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -51,13 +53,27 @@ class Draws:
         return stream.uniform(1e-10, 1 - 1e-10, self.values.index.max() + 1)[self.values.index]
 
 
+def _parameter_columns(model: Model, notes: list[Remark], columns: list[str]) -> list[str]:
+    """A sampler's own columns, such as chain or lp__, are passed over. What may be a misspelt parameter is not."""
+    known = [name for name in columns if name in model.parameters]
+    absent = [name for name in model.uncertain if name not in known]
+    others = [name for name in columns if name not in known]
+    for name in map(str, others):
+        near = difflib.get_close_matches(name.lower(), [other.lower() for other in absent], 1, 0.7)
+        if near or not known or name in model.controls:
+            require_known(name, absent if near else model.parameters, f"a parameter of {model.name}")
+    if others:
+        notes.append(Remark(Kind.ADJUSTED, f"Not parameters, and so not read from the draws: {listing(others)}."))
+    return known
+
+
 def make_draws(model: Model, n: int | None, seed: int, sampler: str, given: Samples | None) -> Draws:
     from scipy.stats import rankdata
 
-    seed, notes = limits.whole_number(seed, "The seed", 0), []
-    table = pd.DataFrame() if given is None else as_table(given, "draws").reset_index(drop=True)
-    for name in table.columns:
-        require_known(name, model.parameters, f"a parameter of {model.name}")
+    seed = limits.whole_number(seed, "The seed", 0)
+    notes: list[Remark] = []
+    choose = partial(_parameter_columns, model, notes)
+    table = pd.DataFrame() if given is None else as_table(given, "draws", choose=choose).reset_index(drop=True)
     if given is not None and n is not None:
         raise InputError("A table of draws sets their number. Leave n out.")
     count = len(table) if given is not None else limits.whole_number(DEFAULT_DRAWS if n is None else n, "n", 2)

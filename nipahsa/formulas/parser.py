@@ -7,7 +7,7 @@ from functools import lru_cache, reduce
 from itertools import pairwise
 
 from nipahsa import limits
-from nipahsa.errors import InputError, suggest
+from nipahsa.errors import InputError, listing, suggest
 from nipahsa.formulas.graph import LOGICAL, REDUCTIONS, Expr, apply, number, symbol, total
 
 RESERVED = frozenset({"t", "and", "or", "not"})
@@ -21,12 +21,22 @@ FUNCTIONS: dict[str, tuple[int, float]] = {
 }
 _NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{_NAME}|\*\*|[<>=!]=|\S")
+# 1/7/2000 may well be a rate, so that form counts as a date only where it is compared with t.
+_SLASHED = r"\d\d?[/.-]\d\d?[/.-](?:19|20)\d\d|(?:19|20)\d\d/\d\d?/\d\d?"
+_DATE = re.compile(
+    rf"(?<![\w.])\d{{4}}-\d\d?-\d\d?(?![\w.])|(?<=\bt) *[<>]=? *(?:{_SLASHED})\b|\b(?:{_SLASHED}) *[<>]=? *(?=t\b)"
+)
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "≤": "<=", "≥": ">="})
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _BINARY = {"or": ("or", 1), "and": ("and", 2), "+": ("add", 5), "-": ("sub", 5), "*": ("mul", 6)}
 _BINARY |= {"/": ("div", 6), "^": ("pow", 8), "**": ("pow", 8)}
 _NOT, _COMPARISON, _SIGN = 3, 4, 7
-_HINTS = {"=": 'Compare with "==".', "&": 'Write "and".', "|": 'Write "or".', "%": "Write 5% as 0.05."}
+_HINTS = {
+    "=": 'Compare with "==".',
+    "&": 'Write "and".',
+    "|": 'Write "or".',
+    "%": "Write 5% as 0.05. There is no remainder.",
+}
 _HINTS |= {",": "Write decimals with a point.", "[": "Use round brackets.", "{": "Use round brackets."}
 
 
@@ -91,6 +101,8 @@ class _Parser:
 
     def __init__(self, text: str) -> None:
         self.quoted = '"' + " ".join((text if len(text) <= 80 else text[:77] + "...").split()) + '"'
+        if date := _DATE.search(text.translate(_TYPOGRAPHY)):
+            raise InputError(f"holds the date {date[0].strip('<>= ')}. Write the time since t = 0 as a number.")
         self.tokens = [*_TOKEN.findall(text.translate(_TYPOGRAPHY)), ""]
         limits.check(len(self.tokens), 4 * limits.OPERATIONS, "has too many terms")
         self.position = self.depth = 0
@@ -170,8 +182,15 @@ class _Parser:
 
     def call(self, function: str) -> Expr:
         if function not in FUNCTIONS:
-            plain = f'Write "{function}" alone for its value, and "{function}*(...)" for a product.'
-            hint = 'Did you mean "log"?' if function == "ln" else suggest(function, FUNCTIONS, plain)
+            inside = self.tokens[self.position + 1 : self.position + 4]
+            if inside[:2] == ["t", "-"]:
+                hint = "If that is a delay, replace it with a chain of states that people pass through."
+            elif inside[1:2] == [")"] and inside[0][0].isdigit():
+                hint = f"For the value at that time, end the run there and take final({function})."
+            else:
+                plain = f'Write "{function}" alone for its value, and "{function}*(...)" for a product.'
+                plain = f"The functions are {listing(FUNCTIONS, 30)}." if len(function) > 2 else plain
+                hint = 'Did you mean "log"?' if function == "ln" else suggest(function, FUNCTIONS, plain)
             raise InputError(f'calls "{function}", which is not a function. {hint}')
         args: list[Expr] = []
         while self.next == ("," if args else "("):

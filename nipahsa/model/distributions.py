@@ -97,7 +97,7 @@ class Distribution:
 
 def read_distribution(kind: str, given: object, limits: tuple[float, float], place: str) -> Distribution:
     """Validate the entry of one distribution in a model file."""
-    names = KINDS[kind]
+    names, given = KINDS[kind], fields.plain(given)
     if names == ("low", "high") and isinstance(given, list | tuple):
         arguments: tuple[float, ...] = fields.interval(given, place)
     elif isinstance(given, list | tuple):

@@ -61,6 +61,8 @@ def read_parameter(given: object, spread: float, place: str) -> Parameter:
     kinds = [kind for kind in KINDS if kind in entry]
     if len(kinds) > 1:
         raise InputError(f"{place} has both {kinds[0]} and {kinds[1]}. Keep one distribution.")
+    if kinds and (only := _only_value(entry[kinds[0]], place)) is not None and entry.setdefault("value", only) == only:
+        kinds, fixed = [], True
     distribution = read_distribution(kinds[0], entry[kinds[0]], limits, f"{place}.{kinds[0]}") if kinds else None
     if "value" in entry:
         value = fields.real(entry["value"], place)
@@ -76,6 +78,16 @@ def read_parameter(given: object, spread: float, place: str) -> Parameter:
         distribution = Distribution("uniform", (max(value - reach, limits[0]), min(value + reach, limits[1])), limits)
         texts["range_source"] = f"assumed: ±{spread * 100:g}% of the value"
     return Parameter(value, None if fixed else distribution, limits, **texts)
+
+
+def _only_value(ends: object, place: str) -> float | None:
+    """Of a range whose two ends are equal."""
+    ends = fields.plain(ends)
+    return (
+        fields.real(ends[0], place)
+        if isinstance(ends, list | tuple) and len(ends) == 2 and ends[0] == ends[1]
+        else None
+    )
 
 
 def changed_entry(old: object, change: Mapping[str, Any]) -> dict[str, Any]:

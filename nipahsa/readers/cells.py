@@ -14,6 +14,8 @@ Cell = str | float | datetime.date | datetime.time | datetime.timedelta
 BLANK = frozenset({"", "na", "n/a", "none", "-", "–", "—"})
 # What a calculation that went wrong leaves behind is missing too, but was not left out on purpose.
 MISSING = BLANK | {"nan", "-nan", "null", "#n/a", "#num!", "#div/0!"}
+# What a spreadsheet shows for a failed formula, in any language, or for a number too wide for its column.
+_ERROR_CELL = re.compile(r"#{3,}|#[¡¿]?[^\W\d_][\w/. ]*[!?]?|Err:\d+")
 _PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,4})?")
 _NUMBER = re.compile(r"([-+]?)([0-9.,' ]*[0-9][.,]?)(?:[eEdD]([-+]?[0-9]{1,4})| ?[x×*] ?10\^?([-+]?[0-9]{1,4}))? ?(%?)")
 _INFINITE = re.compile(r"[-+]?(inf|infinity|∞)", re.IGNORECASE)
@@ -54,6 +56,10 @@ def looks_numeric(cell: Cell, missing: bool = False) -> bool:
     return all(_NUMBER.fullmatch(part.strip()) for part in text.split("/", 1)) or bool(_INFINITE.fullmatch(text))
 
 
+def is_error_cell(cell: Cell) -> bool:
+    return isinstance(cell, str) and bool(_ERROR_CELL.fullmatch(cell)) and (cell == cell.upper() or cell[0] != "#")
+
+
 def _decimal_mark(digits: str) -> str | None:
     """The decimal mark that these digits prove, if they prove one."""
     marks = [character for character in digits if character in ".,"]
@@ -90,9 +96,11 @@ class Numbers:
                 f'is the date "{cell}". The spreadsheet may have made it from a fraction or a decimal: format the cell '
                 "as text, and type it again."
             )
+        if missing and text.lower() in MISSING:
+            return math.nan
+        if is_error_cell(text):
+            raise InputError(f'is "{text}", a spreadsheet\'s error. Mend the cell or widen its column, and save again.')
         if text.lower() in MISSING:
-            if missing:
-                return math.nan
             raise InputError("has no number. Fill it in.")
         if _INFINITE.fullmatch(text):
             return -math.inf if text.startswith("-") else math.inf

@@ -48,8 +48,13 @@ def real(value: object, place: str) -> float:
         return constant(value)
 
 
+def plain(value: Any) -> Any:
+    """A NumPy array as a list."""
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def interval(value: object, place: str, unbounded: bool = False) -> tuple[float, float]:
-    if not isinstance(value, list | tuple) or len(value) != 2:
+    if not isinstance(value := plain(value), list | tuple) or len(value) != 2:
         raise InputError(f"{place} must be [low, high], not {value!r}.")
     infinite = (float("inf"), float("-inf")) if unbounded else ()
     low, high = (end if end in infinite else real(end, place) for end in value)

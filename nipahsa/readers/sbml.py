@@ -7,7 +7,7 @@ from typing import Any
 import libsbml
 
 from nipahsa.errors import InputError, suggest
-from nipahsa.formulas.parser import RESERVED
+from nipahsa.formulas.parser import RESERVED, parse
 from nipahsa.readers import fields
 from nipahsa.readers.keys import Spec
 from nipahsa.readers.sbml_document import open_document
@@ -55,6 +55,7 @@ class _Converter:
         self.rates = {rule.getVariable(): rule.getMath() for rule in rules if rule.isRate()}
         self.initial = {a.getSymbol(): a.getMath() for a in model.getListOfInitialAssignments() if a.isSetMath()}
         self.jumping = {a.getVariable() for event in model.getListOfEvents() for a in event.getListOfEventAssignments()}
+        self.by_arithmetic = self.constant_assignments()
         self.taken = {*RESERVED, *self.elements, *self.reactions}
         self.names = {key: self.fresh(key) if key in RESERVED else key for key in [*self.elements, *self.reactions]}
         for key in [
@@ -71,6 +72,16 @@ class _Converter:
         self._at_start: dict[str, str] = {}
         self._local: dict[tuple[str, str], str] = {}
         self.state_of: dict[str, str] = {}
+
+    def constant_assignments(self) -> dict[str, float]:
+        """Parameters that a rule or an initial assignment sets to mere arithmetic, such as 1/4."""
+        found = {}
+        for formulas in (self.assigned, self.initial):
+            for key in [key for key in formulas if self.model.getParameter(key)]:
+                if (value := parse(self.translate(formulas[key], lambda name: "name"))).op == "number":
+                    found[key] = value.value
+                    del formulas[key]
+        return found
 
     def fresh(self, name: str) -> str:
         while name in self.taken:
@@ -122,7 +133,7 @@ class _Converter:
             if element.getTypeCode() == libsbml.SBML_COMPARTMENT:
                 value = element.getSize() if element.isSetSize() else 1.0
             elif element.getTypeCode() == libsbml.SBML_PARAMETER:
-                value = element.getValue() if element.isSetValue() else math.nan
+                value = self.by_arithmetic.get(key, element.getValue() if element.isSetValue() else math.nan)
             else:
                 value = element.getStoichiometry()
             name = self.fresh(f"{key}_0") if self.is_state(key) else self.names[key]
@@ -224,12 +235,13 @@ class _Converter:
         ):
             raise unsupported(f'an event triggered by state, or by more than time passing a fixed value ("{name}")')
         time = self.translate(sides[1], self.now)
-        if not (sides[1].isNumber() and sides[1].getValue() > 0):
-            # A trigger that holds from the start fires only if it counts as false before the start.
-            fires_at_start = event.getLevel() > 2 and not event.getTrigger().getInitialValue()
-            time = (
-                f"max({time}, 0)" if fires_at_start else time if relation == "gt" else f"where({time} > 0, {time}, -1)"
-            )
+        # A trigger that holds from the start fires only if it counts as false before the start.
+        fires_at_start = event.getLevel() > 2 and not event.getTrigger().getInitialValue()
+        if relation == "gt":
+            # Just after, so that the state at that very time is still the old one.
+            time = f"where({time} >= 0, {time}*(1 + 2.3e-16) + 1e-100, {0 if fires_at_start else -1})"
+        elif not (sides[1].isNumber() and sides[1].getValue() > 0):
+            time = f"max({time}, 0)" if fires_at_start else f"where({time} > 0, {time}, -1)"
         changes = {}
         for assignment in (a for a in event.getListOfEventAssignments() if a.isSetMath()):
             key, value = assignment.getVariable(), self.translate(assignment.getMath(), self.now)

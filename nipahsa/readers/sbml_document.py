@@ -10,7 +10,8 @@ from nipahsa import limits
 from nipahsa.errors import InputError, warn
 from nipahsa.readers.sbml_math import unsupported
 
-_HARMLESS_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
+_DRAWING = ("layout", "render")
+_HARMLESS_PACKAGES = (*_DRAWING, "groups", "l3v2extendedmath")
 
 
 def _check_xml(text: str) -> None:
@@ -39,6 +40,12 @@ def _check_xml(text: str) -> None:
         raise InputError(f"is not well-formed XML: {error}.") from None
 
 
+def _about_the_drawing(error: Any) -> bool:
+    return error.getPackage() in _DRAWING or any(
+        re.search(rf"package '{name}'|\b{name}:\w", error.getMessage()) for name in _DRAWING
+    )
+
+
 def open_document(text: str) -> Any:
     # The text is decoded already, whatever encoding it declares.
     text = re.sub(r"^\s*(<\?xml[^>]*\?>)?", '<?xml version="1.0" encoding="UTF-8"?>', text, count=1)
@@ -48,7 +55,7 @@ def open_document(text: str) -> Any:
         if (package := document.getPlugin(k).getPackageName()) not in _HARMLESS_PACKAGES:
             raise unsupported(f'the SBML package "{package}"')
     for error in (document.getError(k) for k in range(document.getNumErrors())):
-        if error.isError() or error.isFatal():
+        if (error.isError() or error.isFatal()) and not _about_the_drawing(error):
             raise InputError(
                 f"is not valid SBML, at line {error.getLine()}: {' '.join(error.getMessage().split())[:400]}"
             )

@@ -1,20 +1,18 @@
 """The one reader for users' tables: CSV, TSV, aligned text and xlsx, as people really save them."""
 
 import csv
-import io
 import math
 import os
 import re
-import warnings
-import zipfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from nipahsa import limits
 from nipahsa.errors import InputError, listing, warn
-from nipahsa.readers.cells import Cell, Numbers, clean, looks_numeric
+from nipahsa.readers.cells import Cell, Numbers, clean, is_error_cell, looks_numeric
 from nipahsa.readers.text import decode, read_bytes
+from nipahsa.readers.workbook import read_sheets
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,7 +20,6 @@ if TYPE_CHECKING:
 _ALIGNED = " "
 _DELIMITERS = ("\t", ";", ",", "|", _ALIGNED)
 _SAMPLE_LINES = 200
-_MOST_CELLS = 100_000_000
 
 
 @dataclass
@@ -56,7 +53,11 @@ def read_grids(path: str | os.PathLike) -> list[Grid]:
     origin, data = os.fspath(path), read_bytes(path, limits.TABLE_FILE_BYTES)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{origin} is an old .xls workbook, or has a password. Save it as .xlsx or CSV.")
-    grids = _sheets(data, origin) if data.startswith(b"PK\x03\x04") else [_delimited(decode(data, origin), origin)]
+    grids = (
+        [_grid(*sheet) for sheet in read_sheets(data, origin)]
+        if data.startswith(b"PK\x03\x04")
+        else [_delimited(decode(data, origin), origin)]
+    )
     if not (filled := [grid for grid in grids if grid.rows]):
         raise InputError(f"{origin} is empty.")
     return filled
@@ -74,43 +75,10 @@ def _grid(origin: str, rows: list[tuple[int, list[Any]]], delimiter: str = "") -
             is_comment = isinstance(first, str) and re.match(r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?)|//", first)
             (comments if is_comment else kept).append(Row(number, cells))
     margin = min((next(k for k, cell in enumerate(row.cells) if cell != "") for row in kept), default=0)
-    return Grid(origin, [Row(row.number, row.cells[margin:]) for row in kept] if margin else kept, delimiter, comments)
-
-
-def _sheets(data: bytes, origin: str) -> list[Grid]:
-    import openpyxl
-
-    try:
-        unpacked = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        limits.check(unpacked, limits.TABLE_FILE_BYTES, f"{origin} unpacks to too many bytes")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
-            results, formulas = (
-                openpyxl.load_workbook(io.BytesIO(data), True, data_only=flag) for flag in (True, False)
-            )
-            grids = []
-            for sheet, written in zip(results.worksheets, formulas.worksheets, strict=True):
-                sheet.reset_dimensions()
-                written.reset_dimensions()
-                rows, cells = [], 0
-                for number, (values, sources) in enumerate(zip(sheet.values, written.values, strict=True), 1):
-                    limits.check(cells := cells + len(values), _MOST_CELLS, f"{origin} has too many cells")
-                    # A formula that was never calculated has no value, and must not pass for an empty cell.
-                    rows.append(
-                        (
-                            number,
-                            [source if value is None else value for value, source in zip(values, sources, strict=True)],
-                        )
-                    )
-                if sheet.sheet_state == "visible":
-                    grids.append(_grid(f'{origin}, sheet "{sheet.title}"', rows))
-            return grids
-    except InputError:
-        raise
-    except Exception as error:  # a damaged archive or XML fails in a dozen ways
-        raise InputError(
-            f"{origin} is not a readable xlsx workbook ({type(error).__name__}). Save it again, or as CSV."
-        ) from None
+    if margin:
+        kept = [Row(row.number, row.cells[margin:]) for row in kept]
+        comments = [row if any(row.cells[:margin]) else Row(row.number, row.cells[margin:]) for row in comments]
+    return Grid(origin, kept, delimiter, comments)
 
 
 def _split(lines: Sequence[str], delimiter: str) -> list[tuple[int, list[str]]]:
@@ -208,13 +176,30 @@ def _first_numbers(grid: Grid) -> int | None:
     """The first row that is mostly numbers, under a row that is not."""
     for k, row in enumerate(grid.rows[: 5 * _SAMPLE_LINES]):
         filled = [cell for cell in row.cells if cell != ""]
-        if 2 * sum(looks_numeric(cell, missing=True) for cell in filled) >= len(filled):
+        if 2 * sum(looks_numeric(cell, missing=True) or is_error_cell(cell) for cell in filled) >= len(filled):
             return k
     return None
 
 
-def numeric_table(path: str | os.PathLike, missing: bool = False) -> "pd.DataFrame":
-    """Named columns of numbers. With `missing`, an empty cell or NA is NaN, as for a run that failed."""
+def _with_error_cells(grid: Grid, header: Row, rows: list[Row]) -> list[Row]:
+    """A row that begins with #NV or #### among numbers is data that went wrong, and no comment."""
+
+    def is_data(row: Row) -> bool:
+        rest = [cell for cell in row.cells[1:] if cell != ""]
+        numbers = [looks_numeric(cell, missing=True) or is_error_cell(cell) for cell in rest]
+        return is_error_cell(row[0]) and (any(numbers) or len(header.cells) == 1)
+
+    found = [row for row in grid.comments if row.number > header.number and is_data(row)]
+    return sorted([*rows, *found], key=lambda row: row.number)
+
+
+def numeric_table(
+    path: str | os.PathLike, missing: bool = False, choose: Callable[[list[str]], list[str]] = list
+) -> "pd.DataFrame":
+    """Named columns of numbers. With `missing`, an empty cell or NA is NaN, as for a run that failed.
+
+    `choose` picks the columns to read from their names.
+    """
     import pandas as pd
 
     grid = only_grid(read_grids(path), lambda grid: _first_numbers(grid) is not None, "table of numbers")
@@ -222,7 +207,7 @@ def numeric_table(path: str | os.PathLike, missing: bool = False) -> "pd.DataFra
     if start is None:
         raise InputError(f"{grid.origin} has no rows of numbers.")
     header = grid.rows[start - 1] if start else _commented_header(grid)
-    rows = grid.rows[start:]
+    rows = _with_error_cells(grid, header, grid.rows[start:])
     for earlier in grid.rows[: max(start - 1, 0)]:
         if len(earlier.cells) >= len(header.cells) > 1 and any(map(looks_numeric, header.cells)):
             raise grid.error(header, "this row is neither a header nor numbers.")
@@ -230,8 +215,12 @@ def numeric_table(path: str | os.PathLike, missing: bool = False) -> "pd.DataFra
     if len(set(columns.values())) < len(columns):
         raise grid.error(header, "two columns have the same name. Rename or remove one.")
     named = set(columns)
-    if wordy := [k for k in columns if not any(looks_numeric(row[k], missing=True) for row in rows)]:
+    if wordy := [
+        k for k in columns if not any(looks_numeric(row[k], missing=True) or is_error_cell(row[k]) for row in rows)
+    ]:
         warn(f"{grid.origin}: the column {listing(columns.pop(k) for k in wordy)} holds no number, and is not read.")
+    chosen = choose(list(columns.values()))
+    columns = {k: name for k, name in columns.items() if name in chosen}
     numbers = grid.numbers(rows, list(columns))
     unnamed = [k for k in range(1, len(header.cells)) if k not in named]  # an unnamed first column is a row label
     values = []

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -124,12 +124,17 @@ def read_design(path: str | os.PathLike) -> Design:
     return design
 
 
-def as_table(samples: Samples, what: str, missing: bool = False) -> pd.DataFrame:
+def as_table(
+    samples: Samples, what: str, missing: bool = False, choose: Callable[[list[str]], list[str]] = list
+) -> pd.DataFrame:
     """A user's table of numbers, from a file or from memory."""
     if isinstance(samples, str | os.PathLike):
-        return numeric_table(samples, missing)
+        return numeric_table(samples, missing, choose)
     try:
-        table = pd.DataFrame(samples).astype(float)
+        table = pd.DataFrame(samples)
+        table = table.loc[:, table.columns.isin(choose(list(table.columns)))].astype(float)
+    except InputError:
+        raise
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be a table of numbers with named columns: {error}.") from None
     if table.empty or not table.columns.is_unique or not all(isinstance(name, str) for name in table.columns):
