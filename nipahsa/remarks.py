@@ -20,6 +20,8 @@ class Kind(Enum):
     TOO_FEW_RUNS = auto()
     SOLVER_ERROR = auto()
     STIFF = auto()
+    RANDOM = auto()  # a function gives different values for the same inputs
+    UNRESOLVED = auto()  # why a verdict could not be reached
     CONSTANT = auto()
     UNDEFINED = auto()
     HEAVY_TAIL = auto()

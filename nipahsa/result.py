@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from nipahsa.remarks import Remark
+from nipahsa.remarks import Kind, Remark, of_kind
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,17 +36,23 @@ class Result:
 
         return draw(self, *names, kind=kind, on_screen=True)
 
+    @property
+    def caveats(self) -> list[Remark]:
+        """Those warnings that a reader must see before the table, since R0 would mislead without them."""
+        return of_kind((text for text in self.warnings if isinstance(text, Remark)), Kind.R0_POPULATION, Kind.R0_TIME)
+
     def _remarks(self) -> list[str]:
         kinds = {"Failed": self.failures, "Warning": self.warnings, "Note": self.notes}
-        return [f"{kind}: {text}" for kind, texts in kinds.items() for text in texts]
+        return [f"{kind}: {text}" for kind, texts in kinds.items() for text in texts if text not in self.caveats]
 
     def __repr__(self) -> str:
         table = self.to_frame().to_string(index=False, max_rows=60, na_rep="", float_format="{:.5g}".format)
-        return "\n".join([table, *self._remarks()])
+        return "\n".join([*(f"Warning: {text}" for text in self.caveats), table, *self._remarks()])
 
     def _repr_html_(self) -> str:
         table = self.to_frame().to_html(index=False, max_rows=60, na_rep="", float_format="{:.5g}".format)
-        return table + "".join(f"<p>{html.escape(text)}</p>" for text in self._remarks())
+        first = "".join(f"<p>Warning: {html.escape(text)}</p>" for text in self.caveats)
+        return first + table + "".join(f"<p>{html.escape(text)}</p>" for text in self._remarks())
 
 
 @dataclass(repr=False, eq=False, kw_only=True)

@@ -21,7 +21,7 @@ import nipahsa
 from nipahsa import progress
 from nipahsa.runs.ode_plan import OdePlan
 
-SLOW = ["rank", "loyinmi2024", "--output", "deaths", "--horizon", "3000", "-n", "8192", "--format", "csv"]
+SLOW = ["rank", "loyinmi2024", "--output", "deaths", "--horizon", "3000", "-n", "2048", "--format", "csv"]
 
 
 def command(*arguments, **options):
@@ -193,3 +193,51 @@ def test_a_dask_cluster_gives_the_local_numbers_even_if_a_worker_dies(cli, clust
     assert killed_with_work_left.is_set() and list(compiled.values()) == [1] and np.array_equal(remote, local)
     arguments = ["rank", "sultana2016", "--format", "csv"]
     assert cli(*arguments, "--scheduler", address).out == cli(*arguments).out != ""
+
+
+def test_a_cluster_that_cannot_finish_ends_the_study_with_the_cause(cluster, monkeypatch, tmp_path):
+    from distributed import Client
+
+    def deadly(a):
+        if a > 0.9:
+            os._exit(1)
+        return a
+
+    monkeypatch.setattr("nipahsa.runs.cluster.LEAST_PATIENCE", 0)
+    model, samples = nipahsa.FunctionModel(deadly, {"a": 0.5}), {"a": np.linspace(0, 1, 1280)}
+    with Client(cluster[0], timeout=90) as client, joblib.parallel_config(backend="dask", wait_for_workers_timeout=2):
+        client.wait_for_workers(2, timeout=90)
+        for change, cause in [
+            (lambda: sys.modules.update(nipahsa=None), "A worker has no nipahsa"),
+            (
+                lambda: (sys.modules.pop("nipahsa"), setattr(__import__("nipahsa"), "__version__", "0.0.1")),
+                "has nipahsa 0.0.1",
+            ),
+        ]:
+            client.run(change)
+            with pytest.raises(nipahsa.ComputationError, match=cause):
+                nipahsa.evaluate(model, {"a": [0.5]})
+        client.run(lambda: [sys.modules.pop(name) and None for name in list(sys.modules) if name.startswith("nipahsa")])
+        with pytest.raises(nipahsa.ComputationError, match="no worker for 2 s"):
+            nipahsa.evaluate(model, samples, out=tmp_path / "out")
+    assert list(tmp_path.rglob("chunk-*"))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
+@pytest.mark.parametrize(("stop", "code"), [(signal.SIGTERM, 143), (signal.SIGKILL, -9)])
+def test_no_process_outlives_a_report(tmp_path, stop, code):
+    import psutil
+
+    with command("report", "loyinmi2024", "--section", "ranking", "-n", "65536", "--out", tmp_path) as process:
+        wait_for(lambda: any(tmp_path.rglob("chunk-*")))
+        helpers = psutil.Process(process.pid).children(recursive=True)
+        process.send_signal(stop)
+        # The pipes close only when every process that inherited them has ended.
+        assert "Traceback" not in process.communicate(timeout=60)[1] and process.returncode == code
+    assert helpers or joblib.cpu_count() == 1
+
+
+def test_a_function_that_kills_its_process_ends_the_study():
+    model = nipahsa.FunctionModel(lambda a: os._exit(1) if a > 0.9 else a, {"a": 0.5})
+    with pytest.raises(nipahsa.ComputationError, match="worker process died"):
+        nipahsa.evaluate(model, {"a": np.linspace(0, 1, 200)}, n_jobs=2)

@@ -12,7 +12,7 @@ from nipahsa.sensitivity.analysis import ranking_of
 
 
 class WeightedSum(Plan):
-    width, runs_per_chunk, workers = 1, 512, "threads"
+    runs_per_chunk, workers = 512, "threads"
 
     def __init__(self, weight):
         self.weight, self.outputs, self.made = weight, ["sum"], 0

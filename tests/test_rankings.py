@@ -153,7 +153,7 @@ def test_pawn_equals_salib_and_its_closed_form():
 
 @pytest.mark.parametrize("method", ["local", "morris", "sobol", "prcc", "efast", "delta", "pawn"])
 def test_every_method_gives_the_same_table_and_a_figure(method):
-    result = nipahsa.rank(sir(), method, outputs=["R0", "top"], **({"n": 200} if method in ("delta", "pawn") else {}))
+    result = nipahsa.rank(sir(), method, outputs=["R0", "top"], **({"n": 500} if method in ("delta", "pawn") else {}))
     assert list(result.to_frame())[:9] == [
         "output",
         "parameter",
@@ -207,7 +207,8 @@ def test_a_tolerance_doubles_n_and_solves_nothing_twice(method):
     assert (result.main_rows()["high"] - result.main_rows()["estimate"]).max() <= tolerance * (
         result.main_rows()["estimate"].max() if method == "morris" else 1
     )
-    assert len(calls) > 2 and sum(calls) == len(result.runs.values) + 1  # one call finds the outputs' names
+    checks = {"sobol": 32, "prcc": 8, "morris": 24 + 128}[method]  # for randomness, and between Morris's levels
+    assert len(calls) > 2 and sum(calls) == len(result.runs.values) + checks + 1  # one call finds the outputs' names
 
 
 def test_doubling_stops_where_only_the_methods_bias_is_left():

@@ -50,8 +50,25 @@ def table_differences(found, expected, place, tolerance):
         # The order of indices that are nothing but the solver's error is chance.
         unordered = {"rank", "tied"} if abs(row.get("estimate") or 0) < SOLVER["abs"] else set()
         for column, one, other in zip(expected["columns"], new, old, strict=True):
-            if column not in NO_RESULTS | unordered:
+            if column not in NO_RESULTS | unordered and not corrected(place, row, column, one):
                 yield from differences(one, other, f"{place}{old[:3]}/{column}", COST if column == "J" else tolerance)
+
+
+def corrected(place, row, column, now):
+    """Where the release said more than its runs showed. test_verdicts.py and test_control.py hold what is right."""
+    if column == "verdict":
+        # It copied the main index's verdict to the others, and gave verdicts on very few runs or under a high floor.
+        # I0 and fatality are not in R0, which the equations show however high the floor.
+        absent = row["output"] == "R0" and row["parameter"] in ("I0", "fatality") and now == "negligible"
+        return (
+            absent
+            or row["index"] in ("S1", "mu", "sigma")
+            or (now == "not resolved" and "/out/sobol.csv" not in place.partition("report")[2])
+        )
+    if column == "holds":
+        return now is None and "ranges" in row
+    # It told equal strategies apart by the optimiser's noise.
+    return column in ("icer", "dominance") and "C4" in str(row.get("strategy"))
 
 
 @pytest.fixture

@@ -137,7 +137,7 @@ def test_an_infected_state_left_out_of_the_list_is_caught():
 
 
 def test_a_state_given_by_hand_is_used_and_checked():
-    assert not nipahsa.r0(open_sir(disease_free={"S": "births/mu"})).warnings
+    assert "dS/dt" not in said(nipahsa.r0(open_sir(disease_free={"S": "births/mu"})))
     result = nipahsa.r0(open_sir(disease_free={"S": 500}))
     assert result.value == approx(1 / 0.22) and "dS/dt = 10" in said(result)
 
@@ -228,7 +228,7 @@ def test_no_endemic_level_is_given_where_two_are_stable_or_events_change_the_tot
         ({"definitions": {"incidence": "beta*(1 - 0.8*cos(t))*S*I/N"}}, "seasonal rates at t = 0"),
         (
             {"equations": {"S": "-incidence - 0.001*S", "R": "gamma*I + 0.001*S"}},
-            "in the initial population the number is 2.5",
+            "the number in the initial population, is 2.5, so an outbreak can still grow",
         ),
     ],
 )

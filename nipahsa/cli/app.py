@@ -2,8 +2,10 @@
 
 import gc
 import inspect
-from collections.abc import Callable
-from contextlib import ExitStack
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -126,6 +128,11 @@ _SHARED: dict[str, dict[str, tuple[Any, Any]]] = {
 }
 
 
+def _disconnect(client: Any) -> None:
+    with suppress(Exception):  # the scheduler may be gone, and the command has said so
+        client.close(timeout=5)
+
+
 def _connect(stack: ExitStack, address: str) -> None:
     import joblib
 
@@ -134,10 +141,32 @@ def _connect(stack: ExitStack, address: str) -> None:
     except ImportError:
         raise InputError("--scheduler needs the dask extra. Run: pip install 'dask[distributed]'") from None
     try:
-        stack.enter_context(Client(address, timeout=10))
+        client = Client(address, timeout=10)
+        stack.callback(_disconnect, client)
     except (OSError, ValueError) as error:
         raise InputError(f"No Dask scheduler answers at {address}: {error}") from None
     stack.enter_context(joblib.parallel_config(backend="dask", n_jobs=-1))
+
+
+class _Terminated(KeyboardInterrupt):
+    pass
+
+
+@contextmanager
+def _stopping_on_sigterm() -> Iterator[None]:
+    """A batch system's request to stop is answered as Ctrl-C is."""
+
+    def stop(*_: Any) -> None:
+        raise _Terminated
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    usual = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, usual)
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
@@ -156,13 +185,16 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
         from nipahsa.cli.source import Source
 
         given = {group: {name: arguments.pop(name) for name in _SHARED[group]} for group in _SHARED if group in own}
+        asked = [*arguments.values(), *given.get("source", {}).values()]
+        task, sources = repr([function.__name__, asked]), [value for value in asked if isinstance(value, Path)]
         try:
             with ExitStack() as stack:
+                stack.enter_context(_stopping_on_sigterm())
                 stack.enter_context(terminal.listening())
                 if "source" in given:
                     arguments["source"] = Source(**given["source"])
                 if "printer" in given:
-                    arguments["printer"] = terminal.Printer(**given["printer"])
+                    arguments["printer"] = terminal.Printer(**given["printer"], stack=stack, task=task, sources=sources)
                 if "jobs" in given:
                     arguments["jobs"] = given["jobs"]["jobs"]
                     if given["jobs"]["scheduler"]:
@@ -174,9 +206,9 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
         except MemoryError:
             terminal.remark("Error", "There is not enough memory. Lower n, or ask for fewer outputs.")
             raise typer.Exit(1) from None
-        except KeyboardInterrupt:
+        except KeyboardInterrupt as stop:
             terminal.remark("Stopped", "Runs that were saved with --out are kept, and the same command carries on.")
-            raise typer.Exit(130) from None
+            raise typer.Exit(143 if isinstance(stop, _Terminated) else 130) from None
 
     keywords = [p.replace(kind=inspect.Parameter.KEYWORD_ONLY) for name, p in own.items() if name not in _SHARED]
     run.__signature__ = inspect.Signature([*keywords, *shared])  # type: ignore[attr-defined]

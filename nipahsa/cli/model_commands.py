@@ -91,6 +91,7 @@ def check(source: "Source", printer: "Printer") -> None:
     from nipahsa.report import model_tables
     from nipahsa.report.exports import printable
     from nipahsa.result import Result
+    from nipahsa.runs.flags import at_nominal_values
     from nipahsa.runs.ode_plan import OdePlan
     from nipahsa.runs.readout import chosen_outputs
 
@@ -114,12 +115,13 @@ def check(source: "Source", printer: "Printer") -> None:
         if name not in used
     ]
     plan = OdePlan(model, names)
-    results[0].warnings += plan.doubts()
+    run = plan({}, 1)
+    results[0].warnings += plan.doubts() + at_nominal_values(run.flags)
     if model.infected and not results[1].to_frame()[list(model.infected)].to_numpy().any():
         results[0].warnings.append(
             Remark(Kind.DECLARATION, "No one is ever infected. Give an infected state an initial value above 0.")
         )
-    values = pd.DataFrame({"output": names, "value": plan({}, 1).values[0]})
+    values = pd.DataFrame({"output": names, "value": run.values[0]})
     tables = {
         "parameters": lambda: model_tables.parameters(model),
         "states": lambda: model_tables.states(model),
@@ -152,12 +154,16 @@ def simulate(
 def r0(source: "Source", printer: "Printer") -> None:
     """R0 with its formula, blocks and disease-free state.
 
-    Tables: r0, F, V.
+    Tables: r0, start (R_start), F, V.
     """
+    import pandas as pd
+
     printer.claim(source.changed)
     result = nipahsa.r0(source.changed)
     matrices = {name: getattr(result, name).rename_axis("into / from").reset_index for name in "FV"}
-    printer.show({"r0": result.to_frame, **matrices}, result, also=list(matrices) if len(result.F) <= 8 else ())
+    start = pd.DataFrame({"name": ["R_start"], "value": [result.R_start]})
+    also = ["start", *(matrices if len(result.F) <= 8 else ())]
+    printer.show({"r0": result.to_frame, "start": start.copy, **matrices}, result, also=also)
 
 
 @command

@@ -72,6 +72,10 @@ def rank(
         option("--over-time", metavar="NAME", help="Rank a state or definition at each time. Repeatable."),
     ] = None,
     times: Times = 51,
+    against: Annotated[
+        str | None,
+        option("--against", metavar="NAME", help="Rank the difference from this scenario, or from baseline."),
+    ] = None,
     groups: Groups = False,
     second_order: SecondOrder = False,
     levels: Levels = 4,
@@ -99,7 +103,7 @@ def rank(
         "levels": levels,
         "candidates": candidates,
     }
-    options |= {"drop_failed": drop_failed, "rtol": rtol, "n_jobs": jobs}
+    options |= {"drop_failed": drop_failed, "rtol": rtol, "n_jobs": jobs, "against": against}
     if ranges and len(chosen) > 1:
         raise InputError("--ranges takes one method.")
     out = printer.claim(model)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -88,10 +88,11 @@ def print_table(table: pd.DataFrame) -> None:
     print("\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True)))
 
 
-def conclude(*results: Result) -> None:
+def conclude(*results: Result, said: Sequence[str] = ()) -> None:
     for kind, attribute in (("Note", "notes"), ("Warning", "warnings"), ("Failed", "failures")):
         for text in dict.fromkeys(text for result in results for text in getattr(result, attribute)):
-            remark(kind, text)
+            if text not in said:
+                remark(kind, text)
     if any(result.failures for result in results):
         raise typer.Exit(1)
 
@@ -102,29 +103,45 @@ class Printer:
     table: str | None
     out: Path | None
     overwrite: bool
+    stack: ExitStack  # which lasts as long as the command
+    task: str
+    sources: list[Path]
     _folder: OutputFolder | None = None
 
     def claim(self, model: Model | None) -> Path | None:
         """Before the work begins, so that a folder which cannot take the results wastes none of it."""
         from nipahsa.report.output_folder import OutputFolder
+        from nipahsa.runs.lock import sole_writer
 
-        if self.out is not None:
-            self._folder = OutputFolder(self.out, model.to_toml() if model else "", self.overwrite)
-        return self.out
+        if self.out is None:
+            return None
+        self.stack.enter_context(sole_writer(self.out))
+        own = any(
+            self.out.resolve() in (path, *path.parents) for path in map(Path.resolve, self.sources) if path.is_dir()
+        )
+        subject = model.identity() if model else None if own else ""
+        self._folder = OutputFolder(self.out, subject, self.overwrite, task=self.task, sources=self.sources)
+        return self._folder.for_runs
 
     def show(
         self,
         tables: Tables,
         *results: Result,
-        also: Sequence[str] = (),
+        also: Sequence[Any] = (),
         figures: Mapping[str, tuple[Result, str | None]] | None = None,
         files: Mapping[str, str] | None = None,
     ) -> None:
-        """Print the first table, or the one asked for. A reader of plain tables `also` gets some others."""
+        """Print the first table, or the one asked for.
+
+        A reader of plain tables `also` gets some others: each is a name, or a title with its table.
+        """
         from nipahsa.report import exports
 
         name = self.table or next(iter(tables))
         require_known(name, tables, "a table of this command")
+        caveats = list(dict.fromkeys(text for result in results for text in result.caveats))
+        for text in caveats:
+            remark("Warning", text)
         if self.format != "table":
             sys.stdout.write(
                 exports.to_csv(tables[name]()) if self.format == "csv" else exports.to_json(tables[name]())
@@ -132,8 +149,11 @@ class Printer:
         else:
             print_table(tables[name]())
             for other in also if self.table is None else ():
-                if other in tables and not (table := tables[other]()).empty:
-                    print(f"\n{other.capitalize()}")
+                title, table = (
+                    other if isinstance(other, tuple) else (other, tables[other]() if other in tables else None)
+                )
+                if table is not None and not table.empty:
+                    print(f"\n{title.capitalize()}")
                     print_table(table)
         sys.stdout.flush()
         if self._folder:
@@ -144,9 +164,10 @@ class Printer:
                 f"{key}.png": style.rendered(draw(result, kind=kind))["png"]
                 for key, (result, kind) in (figures or {}).items()
             }
-            self._folder.write(saved | {key: text.encode() for key, text in (files or {}).items()})
+            for note in self._folder.write(saved | {key: text.encode() for key, text in (files or {}).items()}):
+                remark("Note", note)
             remark("Note", f"Saved in {self.out}.")
-        conclude(*results)
+        conclude(*results, said=caveats)
 
     def show_one(self, name: str, result: Result) -> None:
         self.show({name: result.to_frame}, result, figures={name: (result, None)})

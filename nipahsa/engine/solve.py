@@ -33,6 +33,7 @@ class Solution:
     peak_times: Array
     traces: Array  # by run, time and trace
     status: Array
+    negative: Array  # which of the system's counts fell below zero, or -1
 
 
 class _Solver:
@@ -90,7 +91,7 @@ def solve(
     switches = np.ascontiguousarray(solver.switches.times(values, count, horizon))
     stops = np.append(np.asarray(times, dtype=float), np.inf)
     finals, peaks = len(system.finals), len(system.peaks)
-    results = np.empty((finals + 2 * peaks, count))
+    results = np.empty((finals + 2 * peaks + 1, count))
     traces = np.empty((count, len(times), len(system.traces)))
     signals = np.full(count, Status.NOT_FINITE, dtype=np.int8)
 
@@ -120,6 +121,8 @@ def solve(
     failed = signals != driver.LANDED
     results[:, failed], traces[failed] = np.nan, np.nan
     status = np.where(failed, signals, np.where(implicit, Status.OK_STIFF, Status.OK)).astype(np.int8)
-    peak_values, peak_times = results[finals : finals + peaks], results[finals + peaks :]
+    peak_values, peak_times = results[finals : finals + peaks], results[finals + peaks : -1]
     peak_times[~np.isfinite(peak_values)] = np.nan
-    return Solution(results[:finals], peak_values, peak_times, traces, status)
+    return Solution(
+        results[:finals], peak_values, peak_times, traces, status, np.where(failed, -1, results[-1]).astype(int)
+    )

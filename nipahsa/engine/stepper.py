@@ -26,6 +26,7 @@ from nipahsa.formulas.graph import (
     apply,
     dependents,
     names_in,
+    number,
     ordered,
     substitute,
     symbol,
@@ -77,6 +78,7 @@ class Stepper:
         self._slope, self._floor, self._sunk = (space.rows(size) for _ in range(3))
         self._h, self._cap, self._last_error, self._steps, self._stiffness = space.rows(5)
         self._level, self._rise, self._peak, self._peak_time = (space.rows(len(system.peaks)) for _ in range(4))
+        self._lowest = dict(zip(system.counts, space.rows(len(system.counts)), strict=True))
         floors = dict(zip(system.states, self._floor, strict=True))
         parts: dict[str, Any] = {
             key: tuple(with_safe_roots(getattr(system, key), floors)) for key in ("rates", "finals", "peaks", "traces")
@@ -90,12 +92,20 @@ class Stepper:
         trace_row = len(space.index)
         trace.keep(system.traces)
         result_row = len(space.index)
-        finish.keep([*system.finals, *self._peak, *self._peak_time])
+        finish.keep([*system.finals, *self._peak, *self._peak_time, self._first_negative(floors)])
         routines = {"restart": self._restart(), "step": self._step(method), "trace": trace, "finish": finish}
         self._kernels = Kernels(routines, driver.LANES)
         self.stack_bytes = self._kernels.stack_bytes
         self.addresses = np.array(list(self._kernels.address.values()), dtype=np.int64)
         self.first_rows = np.array([input_row, trace_row, result_row], dtype=np.int64)
+
+    def _first_negative(self, floors: dict[Expr, Expr]) -> Expr:
+        """The place in `counts` of a state that has been below zero by more than its error, or else -1."""
+        rounding = 1e-13 * reduce(_most, (_most(abs(y), floors[y] / FLOOR) for y in self._lowest), ZERO)
+        found = number(-1)
+        for k, (state, lowest) in reversed(list(enumerate(self._lowest.items()))):
+            found = where(lowest < -(floors[state] + rounding), k, found)
+        return found
 
     def _restart(self) -> Routine:
         """Begin a run, or the segment after a switch. Lanes in mid-flight are left as they are."""
@@ -107,7 +117,9 @@ class Stepper:
         smallest = reduce(_least, (where(abs(y) > 0, abs(y), 1) for y in states), ONE)
         floors = [FLOOR * where(abs(y) > 0, abs(y), FLOOR * smallest) for y in states]
         first = {self._h: 1e-4 * HORIZON, self._cap: INFINITY, self._last_error: ONE}
-        first |= dict.fromkeys([self._steps, self._stiffness, *self._sunk, *self._peak_time], ZERO)
+        first |= dict.fromkeys(
+            [self._steps, self._stiffness, *self._sunk, *self._peak_time, *self._lowest.values()], ZERO
+        )
         assign(
             NEW_RUN,
             first | dict.fromkeys(self._peak, -INFINITY) | dict(zip(self._floor, floors, strict=True)),
@@ -115,6 +127,7 @@ class Stepper:
         for event in self._system.events:
             due = NEW_SEGMENT & apply("eq", TIME, event.time)
             assign(due, {symbol(state): value for state, value in event.assignments})
+        assign(NEW_SEGMENT, {lowest: _least(y, lowest) for y, lowest in self._lowest.items()})
         assign(NEW_SEGMENT, dict(zip(self._slope, self._rates, strict=True)))
         assign(NEW_SEGMENT, dict(zip([*self._level, *self._rise], self._watched, strict=True)))
         for level, peak, time in zip(self._level, self._peak, self._peak_time, strict=True):
@@ -159,6 +172,8 @@ class Stepper:
 
         always = {self._h: next_h, self._cap: where(accurate, cap, INFINITY), self._steps: self._steps + 1}
         always[SIGNAL] = signal
+        reached = dict(zip(states, step.state, strict=True))
+        new |= {lowest: _least(reached[y], lowest) for y, lowest in self._lowest.items()}
         routine.assign([*new, *always], [*(where(accepted, v, row) for row, v in new.items()), *always.values()])
         return routine
 

@@ -19,6 +19,7 @@ class System:
     finals: tuple[Expr, ...] = ()
     peaks: tuple[Expr, ...] = ()
     traces: tuple[Expr, ...] = ()
+    counts: tuple[Expr, ...] = ()  # states to watch for falling below zero
     # Pairs (i, j): state i is a sensitivity of state j, and may err as much as j may.
     companions: tuple[tuple[int, int], ...] = ()
 

@@ -14,6 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from nipahsa.formulas.spectra import radius
+
 Array = np.ndarray
 
 
@@ -49,6 +51,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "or": _truth(np.logical_or),
     "not": _truth(np.logical_not),
     "where": lambda test, a, b: np.where(np.real(test) != 0, a, b),
+    "radius": radius,  # the engine cannot compile this one
 }
 COMPARISONS = frozenset({"lt", "le", "eq"})
 LOGICAL = COMPARISONS | {"and", "or", "not"}

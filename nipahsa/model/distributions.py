@@ -80,9 +80,11 @@ class Distribution:
         low, high = self.ppf(np.array([tail, 1 - tail]))
         return float(low), float(high)
 
-    def chance_below(self, value: float) -> float:
+    def cdf(self, values: Array | float) -> Array:
         low, high = self._kept()
-        return float(np.clip((self._family.cdf(value) - low) / (high - low), 0, 1))
+        return np.clip(
+            (self._family.cdf(self._stretched(np.asarray(values), 1 / self.stretch)) - low) / (high - low), 0, 1
+        )
 
     def widened(self, factor: float) -> Distribution:
         return replace(self, stretch=self.stretch * factor)

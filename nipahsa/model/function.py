@@ -10,15 +10,16 @@ from nipahsa.model.model import Inputs
 from nipahsa.model.parameter_tables import read_parameter_table
 from nipahsa.model.parameters import read_correlations, read_parameters
 from nipahsa.readers import fields
+from nipahsa.readers.salib_problem import is_problem, problem_entries
 
 
 class FunctionModel(Inputs):
     """A Python function with distributions for its arguments, for use in every sampling method.
 
-    `function` takes the parameters as keyword arguments, and returns a number or a mapping from output
-    names to numbers. If `vectorized`, it takes and returns arrays. It may be None for a simulator outside
-    Python, which needs only a design. `parameters` is the [parameters] table of a model file, or the path
-    of a parameter table.
+    `function` takes the parameters as keyword arguments, or as one array in their order. It returns a number, an
+    array or a tuple, or a mapping from output names to those. If `vectorized`, it takes and returns arrays with an
+    entry for each run. It may be None for a simulator outside Python, which needs only a design. `parameters` is the
+    [parameters] table of a model file, SALib's problem, or the path of a parameter table.
     """
 
     def __init__(
@@ -34,18 +35,21 @@ class FunctionModel(Inputs):
             raise InputError(f"function must be callable, not {function!r}.")
         if not isinstance(parameters, Mapping):
             parameters = read_parameter_table(parameters)
+        elif is_problem(parameters):
+            parameters = problem_entries(parameters)
         self.function, self.vectorized = function, vectorized
-        self.name = getattr(function, "__name__", "the simulator")
+        named = getattr(function, "func", function)  # inside a partial
+        self.name = getattr(named, "__name__", type(named).__name__) if function else "the simulator"
         with fields.at(f"{self.name}:"):
             self.parameters = read_parameters(parameters, spread)
             self.correlations = read_correlations(correlations or {}, self.parameters)
 
     def identity(self) -> str:
-        """What saved runs are checked against: the function's source, where it can be found, and the values."""
+        """Saved runs are refused if this differs: the function's source, where it can be found, and the values."""
         try:
             source = inspect.getsource(self.function) if self.function else ""
         except (OSError, TypeError):
-            source = self.name
+            source = getattr(self.function, "__name__", "the simulator")
         return f"{source}\n{self.values}"
 
     def __repr__(self) -> str:

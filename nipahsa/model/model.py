@@ -6,13 +6,13 @@ import copy
 import html
 import os
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, wraps
+from functools import cached_property, reduce, wraps
 from typing import Any, ParamSpec, TypeVar
 
 from nipahsa import limits
 from nipahsa.arguments import Names, listed
 from nipahsa.errors import InputError, listing, require_known, warn
-from nipahsa.formulas.graph import Expr, names_in, ordered, substitute, symbol
+from nipahsa.formulas.graph import COMPUTED, Evaluator, Expr, names_in, ordered, substitute, symbol
 from nipahsa.model import sections
 from nipahsa.model.distributions import Distribution
 from nipahsa.model.parameter_tables import apply_parameter_table
@@ -69,6 +69,8 @@ class Model(Inputs):
 
     def __init__(self, spec: Mapping[str, Any], origin: str = "model") -> None:
         self.origin = origin
+        # The model before any scenario, and all else that `replace` has done to it since.
+        self._history: tuple[Model | None, tuple[dict[str, Any], ...]] = None, ()
         with fields.at(f"{origin}:"):
             self.spec: Spec = copy.deepcopy(dict(spec))
             self._read_settings()
@@ -141,6 +143,8 @@ class Model(Inputs):
         spec, scope, states = self.spec, self.scope, self.states
         infected = sections.by_state(spec.get("infected", {}), "infected", states)
         self.infected = {name: scope.read(infected[name], f"infected.{name}") for name in states if name in infected}
+        if infected and "Rt" not in scope.meaning:
+            scope.observed["Rt"] = symbol(f"{COMPUTED}Rt")
         by_hand = sections.by_state(spec.get("disease_free", {}), "disease_free", states)
         self.disease_free = {k: scope.read_constant(v, f"disease_free.{k}") for k, v in by_hand.items()}
         if by_hand and not infected:
@@ -148,7 +152,9 @@ class Model(Inputs):
         default = {f"{kind}_{name}": f"{kind}({name})" for name in states for kind in ("peak", "final")}
         self.outputs = sections.read_outputs(spec.get("outputs") or default, scope, self.infected)
         self.objective = sections.read_objective(spec["objective"], scope) if "objective" in spec else None
-        self.evidence = sections.read_evidence(spec.get("evidence", {}), scope, self._summaries)
+        self.evidence = sections.read_evidence(
+            spec.get("evidence", {}), scope, self._summaries, self.reproduction_names
+        )
         self.scenarios: dict[str, dict[str, Any]] = {}
         for name, given in fields.table(spec.get("scenarios", {}), "scenarios").items():
             if name == "baseline":
@@ -187,13 +193,41 @@ class Model(Inputs):
             if 1 - symbol(name) in used and self.parameters[name].value <= 1 < distribution.ppf(0.9999)
         ]
 
+    def idle_events(self) -> list[Remark]:
+        times = Evaluator(event.time for event in self.events.values())(self.values)
+        outside = [name for name, time in zip(self.events, times, strict=True) if not 0 <= time <= self.horizon]
+        text = (
+            f"At the nominal values, the event {listing(outside, 4)} never happens: it lies outside 0 to "
+            f"{self.horizon:g}."
+        )
+        return [Remark(Kind.DECLARATION, text)] if outside else []
+
+    @property
+    def reproduction_names(self) -> list[str]:
+        return ["R0", *(f"R0_{state}" for state in self.infected)] if self.infected else []
+
+    @property
+    def names_for_outputs(self) -> list[str]:
+        return [*self._summaries, *self.reproduction_names]
+
+    def better(self, output: str) -> str:
+        """Which way an output is better, or "" if the model does not say."""
+        return self.outputs[output].better if output in self.outputs else ""
+
     def summary(self, formula: str, place: str = "the output") -> Expr:
-        """A formula in the outputs and parameters, which is one number for each run."""
-        return self.scope.summary(written(formula, place), place, self._summaries)
+        """A formula in the outputs and parameters, which is one number for each run.
+
+        Here R0 is the reproduction number even if a parameter has that name, as it is when asked for alone.
+        """
+        computed = {name: symbol(COMPUTED + name) for name in self.reproduction_names}
+        return self.scope.summary(written(formula, place), place, self._summaries | computed)
 
     def series(self, names: Names = None) -> dict[str, Expr]:
         """Quantities to follow over time: states, definitions or formulas in them. By default the states."""
-        return {name: self.scope.read(name, "the series") for name in listed(names) or self.states}
+        return {
+            name: self.scope.resolve(written(name, "the series"), "the series", observing=True)
+            for name in listed(names) or self.states
+        }
 
     def inputs_behind(self, expressions: Sequence[Expr]) -> list[str]:
         """The parameters that the dynamics or any of `expressions` use."""
@@ -233,6 +267,7 @@ class Model(Inputs):
             prefix = "" if isinstance(scenarios, Mapping) else f"{os.fspath(scenarios)}: "
             known |= {name: self._checked(given[name], f"{prefix}scenarios.{name}") for name in given}
             spec = spec | {"scenarios": spec.get("scenarios", {}) | dict(given)}
+        changes = {"params": params, "set": set, "scenarios": scenarios, "horizon": horizon, "spread": spread}
         for name in listed(scenario):
             if name != "baseline":
                 require_known(name, ["baseline", *known], f"a scenario of {self.name}")
@@ -242,11 +277,32 @@ class Model(Inputs):
                     ):
                         warn(f'The scenario "{name}" replaces the value that was set for {key}.')
                 spec = applied(spec, known[name], f"scenarios.{name}")
-        return Model(spec, self.origin)
+        changed = Model(spec, self.origin)
+        if self._history[0] or scenario:
+            changed._history = (self._history[0] or self, (*self._history[1], changes))
+        return changed
+
+    def under(self, scenario: str) -> Model:
+        """With this scenario, or "baseline", in place of those that `replace` applied."""
+        first, changes = self._history
+        return reduce(lambda model, change: model.replace(**change), changes, first or self).replace(scenario=scenario)
 
     def to_toml(self) -> str:
         """The text of a model file that gives this model."""
-        spec = self.spec | {"name": self.name}
+        return self._text(self.spec)
+
+    def identity(self) -> str:
+        """What saved results are checked against. Saying which way is `better` changes no run."""
+        outputs = {
+            name: {key: value for key, value in entry.items() if key != "better"}
+            if isinstance(entry, Mapping)
+            else entry
+            for name, entry in self.spec.get("outputs", {}).items()
+        }
+        return self._text(self.spec | ({"outputs": outputs} if outputs else {}))
+
+    def _text(self, spec: Spec) -> str:
+        spec = spec | {"name": self.name}
         return toml_text({key: spec[key] for key in (*_SETTINGS, *_SECTIONS) if key in spec})
 
     def __reduce__(self) -> tuple[Any, ...]:

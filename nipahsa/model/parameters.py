@@ -111,7 +111,7 @@ def sampling_doubts(parameters: Mapping[str, Parameter]) -> list[Remark]:
         if distribution is None:
             continue
         if distribution.kind == "normal" and parameter.value > 0:
-            negative = distribution.chance_below(0.0)
+            negative = distribution.cdf(0.0)
             if negative > 1e-6 and distribution.limits[0] == -np.inf:
                 doubts.append(
                     Remark(

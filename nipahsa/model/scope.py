@@ -31,6 +31,7 @@ class Scope:
     def __init__(self, inputs: Collection[str], states: Collection[str]) -> None:
         self.meaning = {name: symbol(name) for name in (*inputs, *states, "t")}
         self.changing = {*states, "t"}
+        self.observed: dict[str, Expr] = {}  # such as Rt, which outputs and series may use but equations not
 
     def define(self, formulas: Mapping[str, Expr]) -> dict[str, Expr]:
         uses = {name: names_in([formula]) for name, formula in formulas.items()}
@@ -47,7 +48,7 @@ class Scope:
         remedy = suggest(name, [*self.meaning, *others], "Add it to [parameters], [states] or [definitions].")
         raise InputError(f'{place} uses "{name}", which is not declared. {remedy}')
 
-    def resolve(self, formula: Expr, place: str) -> Expr:
+    def resolve(self, formula: Expr, place: str, observing: bool = False) -> Expr:
         """A quantity at one moment."""
         nodes = ordered([formula])
         for node in nodes:
@@ -55,7 +56,10 @@ class Scope:
                 raise InputError(f"{place} calls {node.op}(), which belongs in [outputs] and cannot be nested.")
             if node.op == "eq" and TIME in node.args:
                 raise InputError(f"{place} tests t for equality, which lasts no time. Use a range, or [events].")
-        return self._finite(formula, {n: self._lookup(n.name, place) for n in nodes if n.name}, place)
+        extra = self.observed if observing else {}
+        return self._finite(
+            formula, {n: extra.get(n.name) or self._lookup(n.name, place) for n in nodes if n.name}, place
+        )
 
     def read(self, given: object, place: str) -> Expr:
         return self.resolve(written(given, place), place)
@@ -73,12 +77,14 @@ class Scope:
         meaning = {}
         for node in ordered([formula], lambda node: node.op in REDUCTIONS):
             if node.op in REDUCTIONS:
-                meaning[node] = apply(node.op, self.resolve(node.args[0], place))
+                meaning[node] = apply(node.op, self.resolve(node.args[0], place, observing=True))
             elif node.name in outputs:
                 meaning[node] = outputs[node.name]
             elif node.name:
-                meaning[node] = self._lookup(node.name, place, outputs)
-                if node.name in self.changing or self.changing.intersection(names_in([meaning[node]])) - {"t"}:
+                meaning[node] = self.observed.get(node.name) or self._lookup(node.name, place, outputs)
+                if node.name in {*self.changing, *self.observed} or self.changing.intersection(
+                    names_in([meaning[node]])
+                ) - {"t"}:
                     raise InputError(
                         f'{place} uses "{node.name}", which changes with time. '
                         f"Write final({node.name}), peak({node.name}) or integral({node.name})."

@@ -9,6 +9,8 @@ from nipahsa.formulas.graph import COMPUTED, REDUCTIONS, Expr, ordered, symbol
 from nipahsa.model.scope import Scope, in_dependency_order, written
 from nipahsa.readers import fields
 
+DIRECTIONS = ("lower", "higher")
+
 
 @dataclass(frozen=True)
 class Quantity:
@@ -17,6 +19,7 @@ class Quantity:
     expression: Expr
     description: str = ""
     unit: str = ""
+    better: str = ""  # "lower" or "higher", for an output of which the model says so
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Event:
 @dataclass(frozen=True)
 class Evidence:
     formula: str
+    expression: Expr
     interval: tuple[float, float]
     source: str
     description: str
@@ -102,8 +106,8 @@ def read_events(given: object, scope: Scope, states: Collection[str]) -> dict[st
 
 
 def reproduction_symbols(infected: Collection[str], scope: Scope) -> dict[str, Expr]:
-    """R0, and R0_X for the block that holds each infected state X, unless the user has taken the name."""
-    names = ["R0", *(f"R0_{state}" for state in infected)] if infected else []
+    """R0, R_start, and R0_X for the block that holds each infected state X, unless the user has taken the name."""
+    names = ["R0", "R_start", *(f"R0_{state}" for state in infected)] if infected else []
     return {name: symbol(COMPUTED + name) for name in names if name not in scope.meaning}
 
 
@@ -113,24 +117,35 @@ def read_outputs(given: object, scope: Scope, infected: Collection[str]) -> dict
         fields.check_name(name, "outputs")
         if infected and name in ("R0", *(f"R0_{state}" for state in infected)):
             raise InputError(f"outputs.{name} takes a name that [infected] already gives. Rename or remove it.")
-        entries[name] = fields.entry(entry, f"outputs.{name}", "expression", ("description", "unit"))
+        entries[name] = fields.entry(entry, f"outputs.{name}", "expression", ("description", "unit", "better"))
+        if entries[name].get("better", "lower") not in DIRECTIONS:
+            raise InputError(f'outputs.{name}.better must be "lower" or "higher", not {entries[name]["better"]!r}.')
         formulas[name] = written(entries[name]["expression"], f"outputs.{name}")
         outside = ordered([formulas[name]], lambda node: node.op in REDUCTIONS)
         uses[name] = [node.name for node in outside if node.name != name or name not in scope.meaning]
     known = reproduction_symbols(infected, scope)
     for name in in_dependency_order(uses, "outputs"):
         known[name] = scope.summary(formulas[name], f"outputs.{name}", known)
-    return {name: Quantity(known[name], *_labels(entry, f"outputs.{name}")) for name, entry in entries.items()}
+    return {
+        name: Quantity(known[name], *_labels(entry, f"outputs.{name}"), entry.get("better", ""))
+        for name, entry in entries.items()
+    }
 
 
-def read_evidence(given: object, scope: Scope, outputs: Mapping[str, Expr]) -> dict[str, Evidence]:
+def read_evidence(
+    given: object, scope: Scope, outputs: Mapping[str, Expr], reproduction: Collection[str]
+) -> dict[str, Evidence]:
     evidence = {}
     for name, entry in fields.table(given, "evidence").items():
         place = f"evidence.{name}"
         needed = ("expression", "interval")
         entry = fields.table(entry, place, (*needed, "source", "description", "unit"), needed)
         formula = fields.text(entry, "expression", place)
-        scope.summary(written(formula, place), place, outputs)
+        # Alone, R0 is the reproduction number whatever else has that name.
+        alone = {formula: symbol(COMPUTED + formula)} if formula in reproduction else {}
+        expression = scope.summary(written(formula, place), place, {**outputs, **alone})
         interval = fields.interval(entry["interval"], f"{place}.interval", unbounded=True)
-        evidence[name] = Evidence(formula, interval, fields.text(entry, "source", place), *_labels(entry, place))
+        evidence[name] = Evidence(
+            formula, expression, interval, fields.text(entry, "source", place), *_labels(entry, place)
+        )
     return evidence

@@ -9,6 +9,7 @@ from typing import Any
 from nipahsa.errors import InputError, listing, suggest, warn
 from nipahsa.readers.cells import BLANK, Numbers, looks_numeric
 from nipahsa.readers.keys import KINDS, TEXT_KEYS
+from nipahsa.readers.salib_problem import salib_entry
 from nipahsa.readers.tables import Grid, Row, only_grid, read_grids
 
 _SPELLINGS = {
@@ -239,13 +240,7 @@ def _salib_reader(grid: Grid) -> tuple[list[Row], Reader]:
                 "without a header, a row is name, low, high, and perhaps group and distribution. Add a header."
             )
         kind = rest.pop() if len(rest) == 2 or (rest and rest[0] in _SALIB_KINDS) else "unif"
-        if kind == "lognorm" and max(abs(a), abs(b)) < 200:
-            entry: dict[str, Any] = {"lognormal": {"median": math.exp(a), "gsd": math.exp(b)}}
-        elif kind == "norm":
-            entry = {"normal": {"mean": a, "sd": b}}
-        elif kind in ("unif", "logunif"):
-            entry = {_KIND_SPELLINGS[kind]: [a, b]}
-        else:
+        if (entry := salib_entry(kind, (a, b))) is None:
             raise InputError(
                 f'"{kind}" cannot be read from two numbers. Use a header, with columns such as low, mode and high.'
             )

@@ -4,13 +4,16 @@ import hashlib
 import json
 import os
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from nipahsa.errors import InputError
-from nipahsa.runs.folder import FORMAT, read_record, write_atomically
+from nipahsa.remarks import Kind, Remark
+from nipahsa.runs.folder import FORMAT, changing, read_record, set_aside, write_atomically
 from nipahsa.runs.store import Store
 
-LEDGER = ".nipahsa.json"
+LEDGER, _INCOMING = ".nipahsa.json", ".nipahsa-incoming-"
 
 
 def _digest(data: bytes) -> str:
@@ -18,31 +21,48 @@ def _digest(data: bytes) -> str:
 
 
 class OutputFolder:
-    """`subject` is what the results are about. With `overwrite`, our results on another subject give way."""
+    """`subject` is what the results are about, or None for whatever the folder is about already.
+
+    With `overwrite` our earlier results give way, but only in `write`: until then new runs are saved apart, under a
+    name that `task` gives. Without it, what `write` would replace is set aside. No one of `sources` is ever removed.
+    The caller holds the folder's lock.
+    """
 
     def __init__(
-        self, path: str | os.PathLike, subject: str, overwrite: bool = False, names: Iterable[str] = ()
+        self,
+        path: str | os.PathLike,
+        subject: str | None,
+        overwrite: bool = False,
+        names: Iterable[str] = (),
+        task: str = "",
+        sources: Iterable[Path] = (),
     ) -> None:
-        self.path, self._subject = Path(path), _digest(subject.encode(errors="replace"))
-        self._files: dict[str, list[str]] = {}
-        self._replacing = overwrite
-        if (self.path / LEDGER).exists():
-            ledger = read_record(self.path / LEDGER, ("subject", "files"))
-            if (
-                ledger["subject"] != self._subject
-                and not overwrite
-                and (ledger["files"] or (self.path / "runs").exists())
-            ):
-                raise InputError(
-                    f"{self.path} holds results for a different model or design. Choose another folder, or replace "
-                    "them with --overwrite."
-                )
-            self._files = ledger["files"]
+        self.path, self._replacing = Path(path), overwrite
+        self._sources = [source.resolve() for source in sources]
+        ledger = self._read_ledger()
+        self._subject = ledger.get("subject", "") if subject is None else _digest(subject.encode(errors="replace"))
+        self._files: dict[str, list[str]] = ledger.get("files", {})
+        # The files that each command wrote together.
+        self._sets: list[list[str]] = ledger.get("sets", [list(self._files)])
+        occupied = self._files or (self.path / "runs").exists()
+        if ledger.get("subject", self._subject) != self._subject and occupied and not overwrite:
+            raise InputError(
+                f"{self.path} holds results for a different model or design. Choose another folder, or replace "
+                "them with --overwrite."
+            )
         self._require_ours(names)
-        if overwrite:
-            Store(self.path / "runs").clear()
-        else:
+        key = _digest((self._subject + task).encode(errors="replace"))[:12]
+        self.for_runs = self.path / f"{_INCOMING}{key}" if overwrite else self.path
+        if not overwrite:
             self._save_ledger()
+
+    def _read_ledger(self) -> dict[str, Any]:
+        if not (self.path / LEDGER).exists():
+            return {}
+        ledger = read_record(self.path / LEDGER, ("subject", "files"))
+        if not isinstance(ledger["files"], dict):
+            raise InputError(f"{self.path / LEDGER} is damaged.")
+        return ledger
 
     def _is_ours(self, name: str) -> bool:
         file = self.path / name
@@ -54,6 +74,11 @@ class OutputFolder:
             and _digest(file.read_bytes()) in self._files.get(name, ())
         )
 
+    def _is_source(self, name: str) -> bool:
+        path = (self.path / name).resolve()
+        whole = name == "runs" and any(source == path.parent or path in source.parents for source in self._sources)
+        return whole or path in self._sources
+
     def _require_ours(self, names: Iterable[str]) -> None:
         for name in names:
             if os.path.lexists(self.path / name) and not self._is_ours(name):
@@ -63,19 +88,55 @@ class OutputFolder:
                 )
 
     def _save_ledger(self) -> None:
-        ledger = {"format": FORMAT, "subject": self._subject, "files": self._files}
+        sets = [kept for names in self._sets if (kept := [name for name in names if name in self._files])]
+        ledger = {"format": FORMAT, "subject": self._subject, "files": self._files, "sets": sets}
         write_atomically(self.path / LEDGER, json.dumps(ledger, indent=1).encode())
 
-    def write(self, files: Mapping[str, bytes]) -> None:
+    def write(self, files: Mapping[str, bytes]) -> list[Remark]:
         self._require_ours(files)
-        for name in [name for name in self._files if self._replacing and name not in files]:
-            if self._is_ours(name):
-                (self.path / name).unlink()
-            del self._files[name]
+        changed = {
+            name for name, data in files.items() if self._is_ours(name) and _digest(data) not in self._files[name]
+        }
+        earlier = [name for names in self._sets if changed.intersection(names) for name in names]
+        kept = [name for name in changed if self._is_source(name)] if self._replacing else earlier
+        kept = [
+            name for name in dict.fromkeys(kept) if self._is_ours(name) and (name in files or not self._is_source(name))
+        ]
+        notes = (
+            [Remark(Kind.ADJUSTED, f"The earlier results were moved to {set_aside(self.path, kept)}.")] if kept else []
+        )
         # The ledger first knows both the old and the new contents, in case of an interruption in between.
         self._files |= {name: [*self._files.get(name, ()), _digest(data)] for name, data in files.items()}
+        self._sets = [names for names in self._sets if not set(names) <= {*files, *kept}] + [list(files)]
         self._save_ledger()
         for name, data in files.items():
             write_atomically(self.path / name, data)
+        gone = [
+            name
+            for name in (self._files if self._replacing else kept)
+            if name not in files and not self._is_source(name)
+        ]
+        for name in gone:
+            if self._is_ours(name):
+                with changing(self.path / name):
+                    (self.path / name).unlink()
+            del self._files[name]
+        if self._replacing:
+            self._replace_runs()
         self._files |= {name: self._files[name][-1:] for name in files}
         self._save_ledger()
+        return notes
+
+    def _replace_runs(self) -> None:
+        old, new = self.path / "runs", self.for_runs / "runs"
+        if not self._is_source("runs"):
+            Store(old).clear()
+        if new.exists():
+            if old.exists():
+                set_aside(self.path, ["runs"])
+            with changing(old):
+                os.replace(new, old)
+        for unfinished in self.path.glob(f"{_INCOMING}*"):
+            Store(unfinished, "runs").clear()
+            with suppress(OSError):
+                unfinished.rmdir()

@@ -2,6 +2,7 @@
 
 import base64
 import multiprocessing
+import os
 import re
 import signal
 from collections.abc import Iterable, Sequence
@@ -21,6 +22,7 @@ from nipahsa.figures import draw, style
 from nipahsa.remarks import Remark
 from nipahsa.report import exports
 from nipahsa.result import Result
+from nipahsa.runs.processes import follow
 
 _MOST_ROWS = 1000
 
@@ -32,10 +34,14 @@ class _AtOnce(Executor):
         return done
 
 
+def _start_drawing(parent: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to answer
+    follow(parent)
+
+
 class _OwnProcess(Executor):
     def __init__(self) -> None:
-        # Ctrl-C is for the parent to answer.
-        self._pool = loky.ProcessPoolExecutor(1, initializer=signal.signal, initargs=(signal.SIGINT, signal.SIG_IGN))
+        self._pool = loky.ProcessPoolExecutor(1, initializer=_start_drawing, initargs=(os.getpid(),))
         self._futures: list[Future] = []
         self.submit(style.plain, "")  # has it import the libraries while the first analysis runs
 
@@ -85,16 +91,19 @@ class Section:
         self.failures += result.failures
         self.warnings += result.warnings
         for kind in ("failures", "warnings", "notes"):
-            self.items(getattr(result, kind), kind)
+            shown = [text for block, texts in self.blocks if block == kind for text in texts]
+            self.items((text for text in getattr(result, kind) if text not in shown), kind)
 
     def equations(self, latex: Iterable[str]) -> None:
         self.items(map(_mathml, latex), "equations")
 
-    def table(self, name: str, table: pd.DataFrame, caption: str, folded: bool = False) -> None:
-        """Shown here, and exported whole under `name`."""
+    def table(
+        self, name: str, table: pd.DataFrame, caption: str, folded: bool = False, whole: pd.DataFrame | None = None
+    ) -> None:
+        """Shown here, and exported under `name`; or the `whole` table is, of which this is a part."""
         if table.empty:
             return
-        self.tables[name] = table
+        self.tables[name] = table if whole is None else whole
         shown = table.head(_MOST_ROWS)
         shown = shown.loc[
             :, [bool((column.notna() & (column.astype(object) != "")).any()) for _, column in shown.items()]

@@ -26,7 +26,9 @@ from nipahsa.report.references import REFERENCES
 from nipahsa.report.study import Settings, Study
 from nipahsa.result import Result
 from nipahsa.runs.folder import FORMAT, read_record
+from nipahsa.runs.lock import sole_writer
 from nipahsa.runs.ode_plan import checked_rtol
+from nipahsa.runs.readout import chosen_outputs
 from nipahsa.version import __version__
 
 # Each section's title, what it needs of the model, and what fills it.
@@ -106,10 +108,15 @@ def write_report(
     if constrain and not model.evidence:
         raise InputError(f"{model.name} has no [evidence] entries to constrain the draws with.")
     limits.check((1 << (n - 1).bit_length()) * (len(model.uncertain) + 2), limits.RUNS, "The study has too many runs")
-    study = Study(model, settings, n_jobs, Path(out))
-    subject = json.dumps([model.to_toml(), asdict(settings) | {"figure_formats": None}])
-    folder = OutputFolder(out, subject, overwrite, ["report.html", "manifest.json", "tables.xlsx"])
+    chosen_outputs(model, settings.outputs)
+    subject = json.dumps([model.identity(), asdict(settings) | {"figure_formats": None}])
+    with sole_writer(Path(out)):
+        folder = OutputFolder(out, subject, overwrite, ["report.html", "manifest.json", "tables.xlsx"])
+        return _write(Study(model, settings, n_jobs, folder.for_runs), folder)
 
+
+def _write(study: Study, folder: OutputFolder) -> Report:
+    model, settings, n_jobs = study.model, study.settings, study.n_jobs
     keys = [
         key
         for key, (_, needs, _) in SECTIONS.items()
@@ -141,7 +148,7 @@ def write_report(
         warnings=result.warnings,
         failures=result.failures,
         version=__version__,
-        seed=seed,
+        seed=settings.seed,
     )
     manifest = {
         "format": FORMAT,
@@ -149,7 +156,9 @@ def write_report(
         "options": asdict(settings),
         "versions": _versions(),
     }
-    folder.write(files | {"manifest.json": json.dumps(manifest, indent=1).encode(), "report.html": html.encode()})
+    result.notes += folder.write(
+        files | {"manifest.json": json.dumps(manifest, indent=1).encode(), "report.html": html.encode()}
+    )
     return result
 
 

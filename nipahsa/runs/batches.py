@@ -3,8 +3,11 @@
 Chunks depend only on the job, and every run only on its own inputs, so no number depends on who computed it.
 """
 
+import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -12,7 +15,10 @@ import joblib
 
 from nipahsa import limits, progress
 from nipahsa.engine.solve import cancelled
+from nipahsa.errors import ComputationError
+from nipahsa.runs.cluster import on_cluster
 from nipahsa.runs.design import Design
+from nipahsa.runs.processes import follow
 from nipahsa.runs.store import Arrays, Store, chunk_name
 
 T = TypeVar("T")
@@ -39,16 +45,25 @@ class _Task:
 
 def in_parallel(
     function: Callable[[Any], T], items: Iterable[Any], n_jobs: int | None, prefer: str = "threads"
-) -> Iterator[T]:
+) -> Generator[T, None, None]:
     """Results in order. Unless `n_jobs` or the caller's `joblib.parallel_config` says otherwise, all cores work."""
+    backend, configured = joblib.parallel.get_active_backend()
     if n_jobs is None:
-        n_jobs = joblib.parallel.get_active_backend()[1] or -1
+        n_jobs = configured or -1
     elif n_jobs != -1:
         n_jobs = limits.whole_number(n_jobs, "The number of jobs", 1)
     stop = threading.Event()
-    parallel = joblib.Parallel(n_jobs, prefer=prefer, return_as="generator", batch_size=1)
+    tasks = (_Task(function, item, stop) for item in items)
+    if hasattr(backend, "wait_for_workers_timeout") and n_jobs != 1:
+        yield from on_cluster(backend, tasks)
+        return
+    own_processes = prefer == "processes" and isinstance(backend, joblib.parallel.LokyBackend)
+    options = {"initializer": follow, "initargs": (os.getpid(),)} if own_processes else {}
+    parallel = joblib.Parallel(n_jobs, prefer=prefer, return_as="generator", batch_size=1, **options)
     try:
-        yield from parallel(joblib.delayed(_Task(function, item, stop))() for item in items)
+        yield from parallel(joblib.delayed(task)() for task in tasks)
+    except BrokenProcessPool as error:
+        raise ComputationError(f"A worker process died, by a crash or for lack of memory: {error}") from None
     finally:
         stop.set()
 
@@ -62,7 +77,7 @@ def over_chunks(
     n_jobs: int | None = None,
     prefer: str = "threads",
     store: Store | None = None,
-) -> Iterator[Arrays]:
+) -> Generator[Arrays, None, None]:
     """`function` of each part of the design in order, taken from `store` where it is there, and else saved to it."""
     step = 1 << max(runs_per_chunk // design.runs_per_row, 1).bit_length() - 1
     saved = store.chunks() if store else {}
@@ -78,7 +93,7 @@ def over_chunks(
     if len(missing) < 2 and prefer == "threads" and n_jobs in (None, -1):
         n_jobs = joblib.parallel.get_active_backend()[1] or 1
     computed = in_parallel(function, (part(*span) for span in missing), n_jobs, prefer)
-    with progress.task("Running the model", (rows - first_row) * design.runs_per_row) as advance:
+    with closing(computed), progress.task("Running the model", (rows - first_row) * design.runs_per_row) as advance:
         for start, stop in spans:
             if store and start in saved:
                 whole = stop <= rows
@@ -93,4 +108,4 @@ def over_chunks(
                     store.save(chunk_name(start, stop), arrays)
             advance((min(stop, rows) - start) * design.runs_per_row)
             yield arrays
-    next(computed, None)  # lets joblib finish
+        next(computed, None)  # lets joblib finish

@@ -1,112 +1,41 @@
-"""Evaluations: the outputs of every run of a design, each with its status."""
+"""Runs a plan over a design, and gathers the chunks, new or saved."""
 
 from __future__ import annotations
 
-import json
+import copy
 import os
-from collections import Counter
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from nipahsa import limits
-from nipahsa.arguments import Names
+from nipahsa.arguments import Names, listed
 from nipahsa.engine.solve import RTOL
-from nipahsa.engine.system import STATUS_TEXT, Status
-from nipahsa.errors import InputError, listing, require_known
-from nipahsa.formulas.graph import Array
+from nipahsa.engine.system import Status
+from nipahsa.errors import InputError, require_known
 from nipahsa.model.function import FunctionModel
-from nipahsa.model.model import Model, takes_a_model
+from nipahsa.model.model import Inputs, Model, takes_a_model
+from nipahsa.model.variants import Variants
 from nipahsa.remarks import Kind, Remark
-from nipahsa.result import Result
+from nipahsa.runs import checks
 from nipahsa.runs.batches import over_chunks
 from nipahsa.runs.design import Design, Samples, as_table, given_design
+from nipahsa.runs.difference import DifferencePlan
 from nipahsa.runs.function_plan import FunctionPlan
+from nipahsa.runs.lock import sole_writer
 from nipahsa.runs.ode_plan import OdePlan
 from nipahsa.runs.plan import Plan
 from nipahsa.runs.readout import chosen_outputs
+from nipahsa.runs.result import Runs
+from nipahsa.runs.simulation import Times, time_grid
 from nipahsa.runs.store import RECORD, Arrays, Store, chunk_name
+from nipahsa.runs.tally import Tally, notes_of
 
 Folder = str | os.PathLike | None
-_ACCURACY_RUNS = 64
-
-
-@dataclass(repr=False, eq=False, kw_only=True)
-class Runs(Result):
-    """`values` is by run and output, with NaN where a run failed or an output is undefined."""
-
-    design: Design
-    outputs: list[str]
-    values: Array
-    codes: Array
-    reasons: dict[str, int] = field(default_factory=dict)
-    # A few runs' values, and the same at a far tighter tolerance.
-    accuracy: Array | None = None
-    index: pd.Index | None = None
-
-    @property
-    def samples(self) -> pd.DataFrame:
-        table = self.design.to_frame()
-        return table if self.index is None else table.set_axis(self.index)
-
-    @property
-    def status(self) -> pd.Series:
-        """How each run ended: "ok", "ok (stiff)", or "failed:" and the cause."""
-        return pd.Series(pd.Categorical.from_codes(self.codes, list(STATUS_TEXT.values())), self.index, name="status")
-
-    @property
-    def incomplete(self) -> list[str]:
-        """The outputs that some run lacks."""
-        return [name for name, lacks in zip(self.outputs, np.isnan(self.values).any(axis=0), strict=False) if lacks]
-
-    def to_frame(self, full: bool = False) -> pd.DataFrame:
-        """A row for each run and a column for each output. With `full`, the parameters and the status too."""
-        table = pd.DataFrame(self.values[:, : len(self.outputs)], self.index, self.outputs)
-        return pd.concat([self.samples, table, self.status], axis=1) if full else table
-
-    def to_salib(self, output: str | None = None) -> tuple[dict[str, Any], Array, Array]:
-        """SALib's `problem`, `X` and `Y` for one output, as copies, for any of its analysers that suit the design."""
-        if output is None and len(self.outputs) > 1:
-            raise InputError(f"Name one output: {listing(self.outputs)}.")
-        require_known(output or self.outputs[0], self.outputs, "an output")
-        y = self.values[:, self.outputs.index(output or self.outputs[0])].copy()
-        if np.isnan(y).any():
-            raise InputError(f"SALib would turn failed runs into wrong indices. {self.describe_missing(np.isnan(y))}")
-        x = self.design.to_frame().to_numpy(copy=True)
-        problem: dict[str, Any] = {"num_vars": x.shape[1], "names": list(self.design.names)}
-        problem["bounds"] = np.c_[x.min(axis=0), x.max(axis=0)].tolist()
-        if list(self.design.factors) != self.design.names:
-            group = {name: factor for factor, members in self.design.factors.items() for name in members}
-            problem["groups"] = [group[name] for name in self.design.names]
-        return problem, x, y
-
-    def describe_missing(self, missing: Array) -> str:
-        """How many runs lack a value, why, and where in parameter space they lie."""
-        text = f"{missing.sum():,} of {len(missing):,} runs gave no value{describe_reasons(self.reasons)}."
-        if missing.all() or len(self.design) * len(self.design.names) > limits.STORED_NUMBERS:
-            return text
-        regions = []
-        for name, column in self.design.columns().items():
-            low, high = column[missing].min(), column[missing].max()
-            share = ((column >= low) & (column <= high)).mean()
-            # So few runs would span so little of a parameter's range by chance once in a thousand times.
-            if missing.sum() * share ** (missing.sum() - 1) < 1e-3 and share < 0.9:
-                regions.append((share, f"{name} from {low:.4g} to {high:.4g}"))
-        if regions:
-            return f"{text} They lie at {listing(region for _, region in sorted(regions)[:3])}."
-        first = self.design.columns(slice(row := int(missing.argmax()) // self.design.runs_per_row, row + 1))
-        place = listing((f"{k} = {v[missing.argmax() % self.design.runs_per_row]:.4g}" for k, v in first.items()), 8)
-        return f"{text} The first is at {place}."
-
-
-def describe_reasons(reasons: dict[str, int]) -> str:
-    common = Counter(reasons).most_common(3)
-    return f" ({'; '.join(f'{reason}: {count:,}' for reason, count in common) or 'the value is NaN or infinite'})"
+_SPOT_CHECKS = 8
 
 
 @takes_a_model
@@ -126,31 +55,55 @@ def evaluate(
     """
     table = None if isinstance(samples, Design) else as_table(samples, "samples")
     design = samples if isinstance(samples, Design) else given_design(table)
-    plan = plan_for(model, design, outputs, rtol)
+    plan = plan_for(model, design, outputs, rtol, saved=out is not None)
     runs = run_plan(plan, design, n_jobs=n_jobs, store=store_in(out), check_accuracy=table is None)
+    runs.warnings += plan.doubts()
     runs.index = None if table is None else table.index
     if (missing := np.isnan(runs.values).any(axis=1)).any():
         runs.failures.append(Remark(Kind.FAILED_RUNS, runs.describe_missing(missing), runs.incomplete))
     return runs
 
 
-def plan_for(model: Model | FunctionModel, design: Design, outputs: Names, rtol: float) -> Plan:
+def plan_for(
+    model: Inputs,
+    design: Design,
+    outputs: Names,
+    rtol: float,
+    series: Names = None,
+    times: Times = 51,
+    saved: bool = False,
+) -> Plan:
+    """With `series` and no outputs, the plan follows those over time."""
     for name in design.names:
         require_known(name, model.values, f"a parameter of {model.name}")
     if isinstance(model, FunctionModel):
-        return FunctionPlan(model, outputs, design.columns(slice(0, 1024)))
-    return OdePlan(model, list(chosen_outputs(model, outputs)), rtol=rtol)
+        return FunctionPlan(model, outputs, design.columns(slice(0, 1024)), listed(series), saved)
+    return equations_plan(model, outputs, rtol, series, times)
+
+
+def equations_plan(model: Inputs, outputs: Names, rtol: float, series: Names, times: Times) -> OdePlan | DifferencePlan:
+    sides = model.models if isinstance(model, Variants) else [model]
+    plans: list[OdePlan] = []
+    for side in sides:
+        if not isinstance(side, Model):
+            raise InputError("Elasticities need a model's equations. Use a sampling method.")
+        if series:
+            plans.append(OdePlan(side, (), list(side.series(series)), time_grid(side, times), rtol))
+        else:
+            plans.append(OdePlan(side, plans[0].outputs if plans else list(chosen_outputs(side, outputs)), rtol=rtol))
+    return DifferencePlan(model, plans) if isinstance(model, Variants) else plans[0]
 
 
 def store_in(out: Folder, *parts: str) -> Store | None:
-    return None if out is None else Store(Path(out, "runs", *parts))
+    return None if out is None else Store(Path(out), "runs", *parts)
 
 
 def run_chunk(plan: Plan, part: Design) -> Arrays:
     chunk = plan(part.columns(), len(part))
-    return {"values": chunk.values, "status": chunk.status, "reasons": np.array(json.dumps(chunk.reasons))}
+    return {"values": chunk.values, "status": chunk.status} | notes_of(chunk)
 
 
+@contextmanager
 def chunks_of(
     plan: Plan,
     design: Design,
@@ -159,12 +112,30 @@ def chunks_of(
     n_jobs: int | None,
     store: Store | None,
     first_row: int = 0,
-) -> Iterable[Arrays]:
+) -> Iterator[Iterable[Arrays]]:
+    """The folder is held for as long as the context lasts."""
     limits.check(len(design), limits.RUNS, "The study has too many runs")
-    if store:
-        store.claim(plan.question(), design)
-    return over_chunks(
-        function, design, plan.runs_per_chunk, first_row=first_row, n_jobs=n_jobs, prefer=plan.workers, store=store
+    with sole_writer(store.out) if store else nullcontext():
+        if store:
+            store.claim(plan.question(), design, plan.fingerprint())
+            if not plan.sealed and not first_row and _gives_other_values(plan, design, store):
+                store.retire("the function now gives other values")
+                store.claim(plan.question(), design, plan.fingerprint())
+        size, workers = plan.runs_per_chunk, plan.workers
+        chunks = over_chunks(function, design, size, first_row=first_row, n_jobs=n_jobs, prefer=workers, store=store)
+        with closing(chunks):
+            yield chunks
+
+
+def _gives_other_values(plan: Plan, design: Design, store: Store) -> bool:
+    """A function may read files or call programs, which no fingerprint shows. One that is random cannot be tested."""
+    if (saved := store.load(chunk_name(0, store.chunks().get(0, 0)))) is None:
+        return False
+    count = min(len(saved["status"]), len(design), _SPOT_CHECKS)
+    varied = {name: column[:count] for name, column in design.columns(slice(0, count)).items()}
+    now = plan(varied, count).values
+    return bool(
+        checks.differ(saved["values"][:count], now).any() and not checks.differ(now, plan(varied, count).values).any()
     )
 
 
@@ -176,44 +147,46 @@ def run_plan(
     store: Store | None = None,
     earlier: Runs | None = None,
     check_accuracy: bool = False,
+    more_checks: Callable[[], Arrays] = dict,
 ) -> Runs:
     """`earlier` holds the runs of the first part of the same design."""
     limits.check(len(design) * plan.width, limits.STORED_NUMBERS, "The study has too many results to hold")
     first_row = len(earlier.design.base) if earlier else 0
-    chunks = chunks_of(plan, design, partial(run_chunk, plan), n_jobs=n_jobs, store=store, first_row=first_row)
-    runs = _gathered(design, plan.outputs, plan.width, chunks, earlier)
-    if check_accuracy:
-        runs.accuracy = earlier.accuracy if earlier else measure_accuracy(plan, design)
-        if store and runs.accuracy is not None:
-            store.save("accuracy", {"values": runs.accuracy})
+    with chunks_of(plan, design, partial(run_chunk, plan), n_jobs=n_jobs, store=store, first_row=first_row) as chunks:
+        runs = _gathered(design, plan.outputs, plan.width, chunks, earlier)
+        if earlier:
+            runs.checks = earlier.checks
+        else:
+            runs.checks = checks.accuracy(plan, design) if check_accuracy else {}
+            runs.checks |= (
+                checks.absent(plan, design)
+                | more_checks()
+                | ({} if plan.sealed else checks.repeats(plan, design, runs.values))
+            )
+        if store and runs.checks:
+            store.save("accuracy", runs.checks)
+    if random := checks.randomness([*plan.outputs, *list(plan.series) * len(plan.times)], runs.checks):
+        runs.warnings += random + checks.repeated_streams(plan, design, n_jobs)
     return runs
-
-
-def measure_accuracy(plan: Plan, design: Design) -> Array | None:
-    """Some runs by the plan and by its second opinion. The difference is their numerical error."""
-    if (other := plan.second_opinion()) is None:
-        return None
-    rows = np.unique(np.linspace(0, len(design.base) - 1, _ACCURACY_RUNS).astype(int))
-    varied = {name: column[:: design.runs_per_row] for name, column in design.columns(rows).items()}
-    return np.array([version(varied, len(rows)).values for version in (plan, other)])
 
 
 def _gathered(
     design: Design, outputs: list[str], width: int, chunks: Iterable[Arrays], earlier: Runs | None = None
 ) -> Runs:
     values, codes = np.empty((len(design), width)), np.empty(len(design), np.int8)
-    reasons, done = Counter(earlier.reasons if earlier else {}), len(earlier.codes) if earlier else 0
+    tally = copy.deepcopy(earlier.tally) if earlier else Tally()
     if earlier:
-        values[:done], codes[:done] = earlier.values, earlier.codes
+        values[: tally.runs], codes[: tally.runs] = earlier.values, earlier.codes
     for chunk in chunks:
-        end = done + len(chunk["status"])
-        values[done:end], codes[done:end], done = chunk["values"], chunk["status"], end
-        reasons.update(json.loads(str(chunk["reasons"])))
-    runs = Runs(design=design, outputs=outputs, values=values, codes=codes, reasons=dict(reasons))
+        rows = slice(tally.runs, tally.runs + len(chunk["status"]))
+        values[rows], codes[rows] = chunk["values"], chunk["status"]
+        tally.add(chunk, len(chunk["status"]))
+    runs = Runs(
+        design=design, outputs=outputs, values=values, codes=codes, tally=tally, warnings=tally.warnings(design)
+    )
     if stiff := int((codes == Status.OK_STIFF).sum()):
-        runs.notes.append(
-            Remark(Kind.STIFF, f"{stiff:,} of {len(codes):,} runs were stiff, and were solved by the implicit method.")
-        )
+        text = f"{stiff:,} of {len(codes):,} runs were stiff, and were solved by the implicit method."
+        runs.notes.append(Remark(Kind.STIFF, text))
     return runs
 
 
@@ -232,7 +205,10 @@ def load_runs(folder: str | os.PathLike) -> Runs:
         )
     if base is None:
         raise unfinished
-    design, outputs = Design(base=base["base"], **record["design"]), record["question"]["list of outputs"]
+    try:
+        design, outputs = Design(base=base["base"], **record["design"]), record["question"]["list of outputs"]
+    except (KeyError, TypeError):
+        raise unfinished from None
 
     def chunks() -> Iterable[Arrays]:
         start = 0
@@ -243,5 +219,6 @@ def load_runs(folder: str | os.PathLike) -> Runs:
             yield arrays
 
     runs = _gathered(design, outputs, len(outputs), chunks())
-    runs.accuracy = (store.load("accuracy") or {}).get("values")
+    runs.checks = store.load("accuracy") or {}
+    runs.warnings += checks.randomness(outputs, runs.checks)
     return runs

@@ -1,10 +1,12 @@
 """Writing files so that an interruption loses nothing, and no one else's file is touched."""
 
+import errno
+import itertools
 import json
 import os
 import uuid
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,28 +15,47 @@ from nipahsa.errors import ComputationError, InputError
 from nipahsa.readers.text import decode, read_bytes
 
 FORMAT = 1
-PARTIAL = ".nipahsa-partial-"
+PARTIAL, EARLIER = ".nipahsa-partial-", "earlier"
+_WRONG_PLACE = (errno.ENOTDIR, errno.EEXIST, errno.EISDIR, errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOENT)
+
+
+@contextmanager
+def changing(path: Path) -> Iterator[None]:
+    """Turns what the disk refuses into an error that says what to do."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in _WRONG_PLACE:
+            raise InputError(f"{path} cannot be written: {error.strerror}. Choose another place.") from None
+        raise ComputationError(
+            f"{path} cannot be written: {error.strerror}. What was saved is kept; run the same command to carry on."
+        ) from None
 
 
 def write_atomically(path: Path, data: bytes) -> None:
     """The file appears whole or not at all."""
     partial = path.parent / f"{PARTIAL}{uuid.uuid4().hex}"
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, path)
-    except (NotADirectoryError, FileExistsError, IsADirectoryError, PermissionError) as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}. Choose another place.") from None
-    except OSError as error:
-        raise ComputationError(
-            f"{path} cannot be written: {error.strerror}. What was saved is kept; run the same command to carry on."
-        ) from None
+        with changing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with partial.open("wb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(partial, path)
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def set_aside(folder: Path, names: Iterable[str]) -> Path:
+    """Move files or folders to a new numbered folder under earlier/."""
+    aside = next(path for k in itertools.count(1) if not os.path.lexists(path := folder / EARLIER / str(k)))
+    for name in names:
+        with changing(aside / name):
+            (aside / name).parent.mkdir(parents=True, exist_ok=True)
+            os.replace(folder / name, aside / name)
+    return aside
 
 
 def write_new(files: Mapping[Path, bytes]) -> None:

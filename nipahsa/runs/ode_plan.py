@@ -16,7 +16,7 @@ from nipahsa.formulas.graph import (
 )
 from nipahsa.model.model import Model
 from nipahsa.remarks import Remark
-from nipahsa.runs.doubts import nominal_doubts
+from nipahsa.runs.doubts import model_doubts, suspect_runs
 from nipahsa.runs.plan import Chunk, Plan
 from nipahsa.runs.readout import Readout
 
@@ -28,7 +28,7 @@ def checked_rtol(rtol: float) -> float:
 
 
 class OdePlan(Plan):
-    """The columns are the outputs, and then every series at the first time, at the second, and so on."""
+    """The outputs and series of a model's equations."""
 
     workers = "threads"
 
@@ -43,13 +43,13 @@ class OdePlan(Plan):
         self.model, self.rtol = model, checked_rtol(rtol)
         self.outputs, self.series, self.times = list(outputs), list(series), list(times)
         self.readout = Readout(model, outputs, series)
-        self.width = len(self.outputs) + len(self.series) * len(self.times)
+        held = len(self.outputs) + len(self.times) * len(self.readout.system.traces if self.readout.system else ())
         cost = len(ordered(model.equations.values()))
-        self.runs_per_chunk = int(np.clip(min(1_000_000 // cost, 2_000_000 // self.width), 64, 8192))
+        self.runs_per_chunk = int(np.clip(min(1_000_000 // cost, 2_000_000 // held), 64, 8192))
 
     def question(self) -> dict[str, Any]:
         return {
-            "model": self.model.to_toml(),
+            "model": self.model.identity(),
             "list of outputs": self.outputs,
             "tolerance": self.rtol,
             "list of series": self.series,
@@ -59,30 +59,34 @@ class OdePlan(Plan):
     def at_tolerance(self, rtol: float) -> "OdePlan":
         return OdePlan(self.model, self.outputs, self.series, self.times, rtol)
 
-    def second_opinion(self) -> Plan | None:
+    def second_opinion(self) -> "OdePlan | None":
         if self.readout.system is None:
             return None
         return self.at_tolerance(max(self.rtol / 100, 1e-13) if self.rtol >= 1e-12 else self.rtol * 10)
 
     def doubts(self) -> list[Remark]:
-        return nominal_doubts(self.readout, self.rtol)
+        return model_doubts(self.readout)
+
+    def reaching(self) -> dict[str, set[str]]:
+        return self.readout.reaching()
 
     def __call__(self, varied: Mapping[str, Array], count: int, deep: bool = False) -> Chunk:
         readout, inputs = self.readout, self.model.values | dict(varied)
         known, undefined = readout.derived(inputs, count)
-        status, traces = np.zeros(count, np.int8), np.empty((count, 0))
+        status, traces, solution = np.zeros(count, np.int8), np.empty((count, 0)), None
         if readout.system:
             solution = solve(
                 readout.system, inputs, count, self.model.horizon, times=self.times, rtol=self.rtol, deep=deep
             )
             known |= readout.solved(solution)
-            status, traces = solution.status, solution.traces.reshape(count, -1)
+            status, traces = solution.status, readout.traced(inputs, solution, self.times)
             traces[np.isinf(traces)] = np.nan
             undefined |= {
                 STATUS_TEXT[Status(code)]: status == code for code in np.unique(status[status > Status.OK_STIFF])
             }
         values = np.hstack([readout.combine(inputs | known, count).T, traces]) if self.outputs else traces
-        return Chunk(values, status, {reason: int(runs.sum()) for reason, runs in undefined.items() if runs.any()})
+        reasons = {reason: int(runs.sum()) for reason, runs in undefined.items() if runs.any()}
+        return Chunk(values, status, reasons, suspect_runs(readout, inputs | known, solution))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _rebuilt, (pickle.dumps((self.model, self.outputs, self.series, self.times, self.rtol)),)

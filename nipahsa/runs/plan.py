@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from nipahsa.formulas.graph import Array
@@ -13,20 +13,34 @@ from nipahsa.remarks import Remark
 
 @dataclass
 class Chunk:
-    """`values` is by run and column. `reasons` counts the causes of undefined values."""
+    """`values` is by run and column. `reasons` counts the causes of undefined values.
+
+    `flags` marks the runs that gave a value which may mislead, under the keys of `runs.flags`.
+    """
 
     values: Array
     status: Array
     reasons: dict[str, int]
+    flags: dict[str, Array] = field(default_factory=dict)
 
 
 class Plan(ABC):
-    """The first columns are the `outputs`, and there are `width` in all. A plan must survive pickling."""
+    """The columns are the `outputs`, and then every one of `series` at the first of `times`, at the second, and so on.
+
+    A plan must survive pickling.
+    """
 
     outputs: list[str]
-    width: int
+    series: Sequence[str] = ()
+    times: Sequence[float] = ()
     runs_per_chunk: int
     workers: Literal["threads", "processes"]  # processes for work that holds the GIL
+    # False if a user's code makes the values. It may be random, or read more than its question shows.
+    sealed = True
+
+    @property
+    def width(self) -> int:
+        return len(self.outputs) + len(self.series) * len(self.times)
 
     @abstractmethod
     def __call__(self, varied: Mapping[str, Array], count: int) -> Chunk:
@@ -35,6 +49,14 @@ class Plan(ABC):
     @abstractmethod
     def question(self) -> dict[str, Any]:
         """All that decides the values, as JSON. Saved runs are reused only for the same question."""
+
+    def fingerprint(self) -> str:
+        """Of what can change without the question changing. Where it differs, saved runs are set aside."""
+        return ""
+
+    def reaching(self) -> dict[str, set[str]]:
+        """For each output of which it is known, the parameters that have any way to change it."""
+        return {}
 
     def second_opinion(self) -> Plan | None:
         """A plan whose values differ from these by their numerical error, if they have one."""

@@ -14,10 +14,12 @@ from nipahsa.formulas.graph import (
     COMPARISONS,
     COMPUTED,
     REDUCTIONS,
+    TIME,
     ZERO,
     Array,
     Evaluator,
     Expr,
+    apply,
     dependents,
     names_in,
     ordered,
@@ -26,20 +28,43 @@ from nipahsa.formulas.graph import (
 )
 from nipahsa.formulas.parser import is_name
 from nipahsa.model.model import Model
+from nipahsa.theory import effective
 from nipahsa.theory.next_generation import next_generation
+
+EVIDENCE = "evidence: "  # before the name of an entry of [evidence], to ask for its formula
 
 
 def chosen_outputs(model: Model, outputs: Names) -> dict[str, Expr]:
     """Outputs by name, or as formulas such as "log(deaths)". By default R0, its blocks, and the model's own."""
     chosen = {}
     for name in listed(outputs) or [*(next_generation(model).output_names if model.infected else []), *model.outputs]:
-        reproduction = model.infected and name in ("R0", *(f"R0_{state}" for state in model.infected))
-        if not reproduction and is_name(name) and name not in model.outputs and name not in model.scope.meaning:
+        if is_name(name) and name not in (*model.names_for_outputs, *model.scope.meaning, *model.scope.observed):
             known = list(chosen_outputs(model, None))
-            remedy = "It needs an [infected] table." if name == "R0" else suggest(name, known)
+            remedy = "It needs an [infected] table." if name in ("R0", "R_start") else suggest(name, known)
             raise InputError(f'"{name}" is not an output of {model.name}. {remedy}')
-        chosen[name] = symbol(COMPUTED + name) if reproduction else model.summary(name)
+        entry = model.evidence.get(name.removeprefix(EVIDENCE)) if name.startswith(EVIDENCE) else None
+        chosen[name] = entry.expression if entry else model.summary(name)
     return chosen
+
+
+def _has_radius(formulas: Sequence[Expr]) -> bool:
+    return any(node.op == "radius" for node in ordered(formulas))
+
+
+def _with_rt(model: Model, formulas: list[Expr]) -> list[Expr]:
+    if f"{COMPUTED}Rt" not in names_in(formulas):
+        return formulas
+    formulas = substitute(formulas, {symbol(f"{COMPUTED}Rt"): effective.over_time(model)})
+    outside = {}
+    for node in (node for node in ordered(formulas) if node.op in REDUCTIONS and _has_radius(node.args)):
+        if node.op != "final":
+            raise InputError(
+                f"{node.op}() cannot take Rt where new infections enter more than two states of one cycle. Follow Rt "
+                "as a series, or take final(Rt)."
+            )
+        there = {x: apply("final", x) for x in (TIME, *map(symbol, model.states))}
+        (outside[node],) = substitute(node.args, there)
+    return substitute(formulas, outside)
 
 
 class Readout:
@@ -47,13 +72,20 @@ class Readout:
 
     def __init__(self, model: Model, outputs: Sequence[str], series: Sequence[str] = ()) -> None:
         self.model, self.outputs, self.series = model, list(outputs), list(series)
-        formulas = list(chosen_outputs(model, outputs).values()) if outputs else []
+        chosen = chosen_outputs(model, outputs) if outputs else {}
+        formulas = [chosen[name] for name in outputs]
+        self.traces = _with_rt(model, list(model.series(series).values()) if series else [])
+        formulas = _with_rt(model, formulas)
+        chosen = dict(zip(outputs, formulas, strict=True))
+        # Where the engine cannot follow a series, it follows the states, and the series is worked out from them.
+        self._after = Evaluator(self.traces) if _has_radius(self.traces) else None
         found = [node for node in ordered(formulas) if node.op in REDUCTIONS]
         self.reductions = {node: symbol(f"@{node.op}{k}") for k, node in enumerate(found)}
         self.formulas = substitute(formulas, self.reductions)
         self._evaluate = Evaluator(self.formulas)
         self._compared = [names_in(n for n in ordered([formula]) if n.op in COMPARISONS) for formula in self.formulas]
         self.theory = next_generation(model) if any(n.startswith("@R0") for n in names_in(formulas)) else None
+        self._wants_start = f"{COMPUTED}R_start" in names_in(formulas)
         self._endemic = [node for node in found if node.op == "endemic"]
         if self._endemic:
             from nipahsa.theory.steady_states import SteadyStates
@@ -66,6 +98,8 @@ class Readout:
                 )
         self.finals = [node for node in found if node.op in ("final", "integral")]
         self.peaks = [node for node in found if node.op in ("peak", "peak_time")]
+        within = ((name, [n for n in ordered([chosen[name]]) if n in self.peaks]) for name in outputs if self.peaks)
+        self.peaks_behind = {name: nodes for name, nodes in within if nodes}
         self.system = self._system() if self.finals or self.peaks or series else None
 
     def _system(self) -> System:
@@ -79,6 +113,7 @@ class Readout:
         moving = dependents(corners, map(symbol, model.states))
         integrands += [gap(node) < 0 for node in corners if node in moving]
         totals = {g: symbol(f"@total{k}") for k, g in enumerate(dict.fromkeys(integrands))}
+        start = Evaluator(state.expression for state in model.states.values())(model.values)
         return System(
             states=(*map(symbol, model.states), *totals.values()),
             rates=(*model.equations.values(), *totals),
@@ -86,8 +121,31 @@ class Readout:
             events=tuple(model.events.values()),
             finals=tuple(totals[node.args[0]] if node.op == "integral" else node.args[0] for node in self.finals),
             peaks=peaks,
-            traces=tuple(model.series(self.series).values()) if self.series else (),
+            counts=tuple(symbol(name) for name, x in zip(model.states, start, strict=True) if not x < 0),
+            traces=tuple(map(symbol, model.states) if self._after else self.traces),
         )
+
+    def reaching(self) -> dict[str, set[str]]:
+        """For each output, the names that it rests on, through any chain of states."""
+        model, theory = self.model, self.theory
+        needs = {name: [rate, model.states[name].expression] for name, rate in model.equations.items()}
+        for event in model.events.values():
+            for state, value in event.assignments:
+                needs[state] += [event.time, value]
+        needs |= {name.name: [*node.args] for node, name in self.reductions.items()}
+        needs |= {self.reductions[node].name: [*node.args, *map(symbol, model.states)] for node in self._endemic}
+        uses = {name: names_in(roots) for name, roots in needs.items()}
+        if theory:
+            uses |= {COMPUTED + name: inputs for name, inputs in theory.inputs_behind(model).items()}
+        if self._wants_start:
+            uses[f"{COMPUTED}R_start"] = names_in(effective.start_formula(model).roots)
+        found: dict[str, set[str]] = {}
+        for output, formula in zip(self.outputs, self.formulas, strict=True):
+            found[output], frontier = set(), set(names_in([formula]))
+            while frontier:
+                found[output] |= frontier
+                frontier = {name for user in frontier for name in uses.get(user, ())} - found[output]
+        return found
 
     def solved(self, solution: Solution) -> dict[str, Array]:
         """The values of the reductions over time."""
@@ -98,6 +156,15 @@ class Readout:
             values[self.reductions[node].name] = rows[self.system.peaks.index(node.args[0])]
         return values
 
+    def traced(self, inputs: Mapping[str, Any], solution: Solution, times: Sequence[float]) -> Array:
+        """By run: every series at the first time, at the second, and so on."""
+        count = len(solution.traces)
+        if self._after is None:
+            return solution.traces.reshape(count, -1)
+        states = (dict(zip(self.model.states, at.T, strict=True)) for at in solution.traces.transpose(1, 0, 2))
+        moments = ({**inputs, **state, "t": time} for state, time in zip(states, times, strict=True))
+        return np.hstack([self._after.matrix(moment, count).T for moment in moments])
+
     def derived(self, inputs: Mapping[str, Any], count: int) -> tuple[dict[str, Array], dict[str, Array]]:
         """The values that need no solve over time, and the runs for which each reason leaves one undefined."""
         values, undefined = {}, {}
@@ -105,6 +172,8 @@ class Readout:
             numbers = self.theory(inputs, count)
             values = {COMPUTED + name: value for name, value in numbers.by_name.items()}
             undefined = {f"R0 is undefined: {reason}": runs for reason, runs in numbers.undefined.items()}
+        if self._wants_start:
+            values[f"{COMPUTED}R_start"] = effective.at_start(self.model, inputs, count)
         if self._endemic:
             state = self._steady.endemic(inputs, count)
             missing = np.isnan(state).any(axis=0)

@@ -97,12 +97,14 @@ def design_for(
     if (candidates or levels != 4) and method != "morris":
         raise InputError(f"Levels and candidate trajectories apply to morris, not to {method}.")
     linked = {pair: value for pair, value in model.correlations.items() if set(pair) <= set(names)}
-    if linked and method in ("sobol", "morris", "efast"):
-        raise InputError(
-            f"{method} assumes independent parameters, but {listing(next(iter(linked)))} are correlated. "
-            "Use prcc, delta or pawn, which do not assume it."
-        )
     factors = _factors(model, names, groups)
+    # Sobol's design swaps whole groups, so it keeps a correlation that lies inside one.
+    across = [pair for pair in linked if method != "sobol" or not any(set(pair) <= set(f) for f in factors.values())]
+    if across and method in ("sobol", "morris", "efast"):
+        raise InputError(
+            f"{method} assumes independent parameters, but {listing(across[0])} are correlated. "
+            f"Use prcc, delta or pawn, which do not assume it{', or put the two in one group' * (method == 'sobol')}."
+        )
     if method == "sobol":
         n = 1 << (n - 1).bit_length()
     elif method == "efast":
@@ -116,6 +118,8 @@ def design_for(
     if method == "sobol":
         options = {"second_order": bool(second_order)}
         quantiles = unit_cube("sobol", n, 2 * len(names), seed)
+        if linked:
+            quantiles = np.hstack([correlated(half, names, linked) for half in np.hsplit(quantiles, 2)])
         reason = "a power of two, which a Sobol' sequence needs for its balance"
     elif method == "morris":
         options = {"levels": limits.whole_number(levels, "levels", 2)}

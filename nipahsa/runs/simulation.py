@@ -15,6 +15,7 @@ from nipahsa.formulas.graph import Array
 from nipahsa.model.model import Model, takes_a_model
 from nipahsa.remarks import Kind, Remark
 from nipahsa.result import Result
+from nipahsa.runs.flags import at_nominal_values
 from nipahsa.runs.ode_plan import OdePlan
 
 Times = int | Sequence[float] | Array
@@ -65,14 +66,8 @@ def simulate(model: Model, *, series: Names = None, times: Times = 201, rtol: fl
             "logarithm of a negative number, a wrong sign, or a where() on a state that switches back and forth."
         )
     values = run.values.reshape(len(grid), len(names))
-    result = Trajectory(model=model, times=np.array(grid), series=names, values=values)
-    below = (values < -1e-6 * abs(values).max(axis=0)).any(axis=0) & (values[0] >= 0)
-    if negative := [name for name, low in zip(names, below, strict=True) if low and name in model.states]:
-        result.warnings.append(
-            Remark(
-                Kind.NEGATIVE, f"{listing(negative)} fell below zero. If that is a count, check its outflows.", negative
-            )
-        )
+    result = Trajectory(model=model, times=np.array(grid), series=names, values=values, warnings=plan.doubts())
+    result.warnings += at_nominal_values(run.flags)
     if undefined := [name for name, column in zip(names, values.T, strict=True) if np.isnan(column).any()]:
         result.warnings.append(Remark(Kind.UNDEFINED, f"{listing(undefined)} is undefined at some times.", undefined))
     if run.status[0] == Status.OK_STIFF:

@@ -1,19 +1,21 @@
 """Finished chunks on disk, so that a study can carry on, grow, or be analysed again."""
 
+import hashlib
 import io
 import json
 import re
 import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from nipahsa.errors import InputError
+from nipahsa.errors import InputError, warn
 from nipahsa.formulas.graph import Array
 from nipahsa.runs.design import Design
-from nipahsa.runs.folder import FORMAT, PARTIAL, read_record, write_atomically
+from nipahsa.runs.folder import FORMAT, PARTIAL, changing, read_record, set_aside, write_atomically
 
 Arrays = dict[str, Array]
 RECORD = "runs.json"
@@ -24,17 +26,20 @@ _OURS = re.compile(rf"{_CHUNK.pattern}|design\.npz|accuracy\.npz|{re.escape(PART
 class Store:
     """A folder for the runs of one model and one design. Chunks are named by the rows of the design they cover."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, out: Path, *parts: str) -> None:
+        self.out, self.folder = out, out.joinpath(*parts)
+        self._stamp = ""
 
-    def claim(self, question: Mapping[str, Any], design: Design) -> None:
+    def claim(self, question: Mapping[str, Any], design: Design, fingerprint: str = "") -> None:
         """Take an empty folder, or one that holds the same question on the same design or on a part of it."""
-        record = json.loads(json.dumps({"format": FORMAT, "question": question, "design": design.record()}))
+        record = {"format": FORMAT, "question": question, "design": design.record()}
+        record = json.loads(json.dumps(record | ({"fingerprint": fingerprint} if fingerprint else {})))
         if (self.folder / RECORD).exists():
             old, saved = self.record(), self.load("design")
             differing = [key for key, value in record["question"].items() if old["question"].get(key) != value]
             same_kind = all(
-                old["design"][key] == record["design"][key] for key in ("method", "names", "seed", "factors", "options")
+                old["design"].get(key) == record["design"][key]
+                for key in ("method", "names", "seed", "factors", "options")
             )
             rows = 0 if saved is None else min(len(saved["base"]), len(design.base))
             if not same_kind or (saved is not None and not np.array_equal(saved["base"][:rows], design.base[:rows])):
@@ -44,31 +49,44 @@ class Store:
                     f"{self.folder} holds runs with a different {differing[0]}. Choose another folder, or remove that "
                     "one."
                 )
-            if rows == len(design.base):
+            if old.get("fingerprint", "") != fingerprint:
+                self.retire("it is not known to be the same function")
+            elif rows == len(design.base):
                 return
         elif self.folder.is_dir() and any(not file.name.startswith(PARTIAL) for file in self.folder.iterdir()):
             raise InputError(f"{self.folder} holds files that are not saved runs. Choose another folder.")
+        self._stamp = _stamp(record)
         write_atomically(self.folder / RECORD, json.dumps(record, indent=1).encode())
         self.save("design", {"base": design.base})
 
+    def retire(self, reason: str) -> None:
+        aside = set_aside(self.out, [self.folder.relative_to(self.out).as_posix()])
+        warn(f"The runs in {self.folder} were moved to {aside} and are made again, since {reason}.")
+
     def record(self) -> dict[str, Any]:
-        return read_record(self.folder / RECORD, ("question", "design"))
+        record = read_record(self.folder / RECORD, ("question", "design"))
+        if not isinstance(record["question"], dict) or not isinstance(record["design"], dict):
+            raise InputError(f"{self.folder / RECORD} is damaged.")
+        self._stamp = _stamp(record)
+        return record
 
     def save(self, name: str, arrays: Arrays) -> None:
         buffer = io.BytesIO()
-        np.savez(buffer, allow_pickle=False, **arrays)
+        np.savez(buffer, allow_pickle=False, **arrays, stamp=np.array(self._stamp))
         write_atomically(self.folder / f"{name}.npz", buffer.getvalue())
 
     def load(self, name: str) -> Arrays | None:
-        """None for a file that is missing or fails its checksum, which is then made again."""
+        """None for a file that is missing, fails its checksum or answers another question, which is then made again."""
         try:
             with (
                 (self.folder / f"{name}.npz").open("rb") as file,
                 np.load(file, allow_pickle=False) as arrays,
             ):
-                return dict(arrays)
+                found = dict(arrays)
         except (OSError, ValueError, EOFError, NotImplementedError, zipfile.BadZipFile):
             return None
+        # Files from the first release have no stamp.
+        return found if str(found.pop("stamp", self._stamp)) == self._stamp else None
 
     def chunks(self) -> dict[int, int]:
         """The first row of each saved chunk, with the row after its last."""
@@ -76,15 +94,25 @@ class Store:
         return {int(name[1]): int(name[2]) for name in names if name}
 
     def clear(self) -> None:
-        """Remove saved runs here and below, and nothing else."""
-        for record in sorted(self.folder.rglob(RECORD), reverse=True):
-            Store(record.parent).record()
-            for file in record.parent.iterdir():
-                if _OURS.fullmatch(file.name):
+        """Remove saved runs here and below, damaged or not, and nothing else."""
+        with changing(self.folder):
+            for folder in [*self.folder.glob("scenario-*"), self.folder]:
+                files = list(folder.iterdir()) if folder.is_dir() and not folder.is_symlink() else []
+                ours = [file for file in files if _OURS.fullmatch(file.name)]
+                if (folder / RECORD).exists() and (ours or b'"question"' in (folder / RECORD).read_bytes()):
+                    ours.append(folder / RECORD)
+                for file in ours:
                     file.unlink()
-            record.unlink()
-            if not any(record.parent.iterdir()):
-                record.parent.rmdir()
+                with suppress(OSError):
+                    folder.rmdir()
+
+
+def _stamp(record: Mapping[str, Any]) -> str:
+    """The same for a study at every size."""
+    design = {key: value for key, value in record["design"].items() if key not in ("n", "notes")}
+    return hashlib.sha256(
+        json.dumps([record["question"], design, record.get("fingerprint")], sort_keys=True).encode()
+    ).hexdigest()
 
 
 def chunk_name(start: int, stop: int) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,12 +13,14 @@ from nipahsa.errors import InputError, listing, require_known
 from nipahsa.formulas.graph import Array
 from nipahsa.remarks import Kind, Remark, by_output
 from nipahsa.result import TableResult
+from nipahsa.runs import checks
 from nipahsa.runs.design import Design
-from nipahsa.runs.evaluation import Runs
-from nipahsa.sensitivity import diagnosis
+from nipahsa.runs.result import Runs
+from nipahsa.sensitivity import diagnosis, support
+from nipahsa.sensitivity.correlation import leaks, without_false_correlation
 from nipahsa.sensitivity.indices import LEVEL, Index
 from nipahsa.sensitivity.methods import METHODS, Method
-from nipahsa.sensitivity.table import tidy
+from nipahsa.sensitivity.table import INFLUENTIAL, tidy
 
 _LEAST_BLOCKS = {"sobol": 16, "morris": 4, "efast": 2}
 
@@ -53,7 +56,7 @@ class Ranking(TableResult):
 
     def convergence(self) -> Convergence:
         """The same indices from the first half of the runs, the first quarter, and so on. Nothing is solved."""
-        runs = self._kept_runs()
+        runs = _in_neutral_order(self._kept_runs())
         design, tables = runs.design, [self.main_rows().assign(runs=len(runs.values))]
         least = _LEAST_BLOCKS.get(design.method, max(100, 4 * len(design.names)))
         blocks = total = len(design) // design.block
@@ -131,15 +134,16 @@ def find_indices(runs: Runs, method: Method, drop_failed: bool) -> Findings:
             part,
             y,
             np.array(columns),
-            None if runs.accuracy is None else runs.accuracy[:, :, columns],
+            {key: check[..., columns] for key, check in runs.checks.items()},
         )
     return found
 
 
 def _estimate(
-    found: Findings, method: Method, design: Design, y: Array, columns: Array, accuracy: Array | None
+    found: Findings, method: Method, design: Design, y: Array, columns: Array, made: Mapping[str, Array]
 ) -> None:
     assert method.estimator
+    accuracy = made.get(checks.ACCURACY)
     by_output = y.T.copy()  # sums along rows are several times faster
     size = np.maximum(np.maximum(by_output.max(axis=1), -by_output.min(axis=1)), 1e-300)
     by_output /= size[:, None]
@@ -148,7 +152,14 @@ def _estimate(
     variance = by_output.mean(axis=1)
     spread = np.sqrt(variance) * size
     reasons = diagnosis.undefined_because(spread, size, accuracy)
+    if checks.OFF_GRID in made:
+        missed = made[checks.OFF_GRID].max(axis=0) > 1e-9 * size
+        reasons = [
+            diagnosis.MISSED if why is diagnosis.CONSTANT and x else why for why, x in zip(reasons, missed, strict=True)
+        ]
     found.undefined += [(int(k), reason) for k, reason in zip(columns, reasons, strict=True) if reason]
+    for index in found.indices.values():
+        index.not_low[:, columns] |= [why in (diagnosis.NOISE, diagnosis.MISSED) for why in reasons]
     varies = np.array([not reason for reason in reasons])
     if not varies.any():
         return
@@ -159,8 +170,21 @@ def _estimate(
     columns = columns[varies]
     with np.errstate(over="ignore"):
         found.variance[columns] = spread[varies] ** 2
-    estimates = method.estimator(design, y if varies.all() else y[:, varies])
-    found.warnings += [(int(columns[k]), text) for k, text in estimates.warnings]
+    y, made = y if varies.all() else y[:, varies], {key: check[..., varies] for key, check in made.items()}
+    estimates = method.estimator(design, y)
+    main = estimates.indices[method.main_index]
+    doubts = list(support.doubts_of(method, main, design, y, spread[varies], made))
+    correlated = design.method in ("lhs", "given") and diagnosis.correlated_inputs(design)
+    if checks.ABSENT in made and (not correlated or method.main_index == "prcc"):
+        for index in (index for index in estimates.indices.values() if index.labels == main.labels):
+            index.absent = made[checks.ABSENT] & ~np.isnan(index.estimate)
+    if correlated and method.main_index == "prcc":
+        found.undefined += [(int(columns[k]), text) for k, text in without_false_correlation(main)]
+        cause = "its PRCC goes once the curved effects of correlated parameters are allowed for."
+        doubts.append(support.Doubt(INFLUENTIAL, leaks(design, y, method.threshold), cause))
+    said = estimates.warnings + support.withhold(method, estimates.indices, doubts)
+    found.warnings += [(int(columns[k]), text) for k, text in said]
+    found.undefined += [(int(columns[k]), text) for k, text in support.high_floors(method, main)]
     unexplained = np.isnan(estimates.indices[method.main_index].estimate).all(axis=0)
     found.warnings += [
         (int(k), Remark(Kind.TOO_FEW_RUNS, "undefined: it varies in too few runs. Raise n."))
@@ -169,10 +193,22 @@ def _estimate(
     for name, index in estimates.indices.items():
         shape = (len(index.labels), len(found.variance))
         whole = found.indices.setdefault(name, Index(index.labels, *np.full((3, *shape), np.nan)))
-        for key in ("estimate", "low", "high"):
+        for key in ("estimate", "low", "high", "not_high", "not_low", "absent"):
             getattr(whole, key)[:, columns] = getattr(index, key)
         for key, extra in index.extra.items():
             whole.extra.setdefault(key, np.full(shape, np.nan))[:, columns] = extra
+
+
+def _in_neutral_order(runs: Runs) -> Runs:
+    """Where inputs repeat, as on a grid, the order of the rows would break the ties, and pass for an effect."""
+    x = runs.design.base
+    if (
+        runs.design.method != "given"
+        or (np.diff(np.sort(x, axis=0), axis=0)[:, np.ptp(x, axis=0) > 0] == 0).mean(axis=0).max(initial=0) < 0.05
+    ):
+        return runs
+    order = np.lexsort(np.c_[runs.values, x].T)[np.random.default_rng(0).permutation(len(x))]
+    return replace(runs, design=replace(runs.design, base=x[order]), values=runs.values[order], codes=runs.codes[order])
 
 
 def ranking_of(runs: Runs, name: str | None = None, drop_failed: bool = False) -> Ranking:
@@ -197,8 +233,13 @@ def ranking_of(runs: Runs, name: str | None = None, drop_failed: bool = False) -
                 )
             )
             design = replace(design, names=list(names[varies]), base=design.base[:, varies], factors={})
-            runs = replace(runs, design=design)
-    found = find_indices(runs, method, drop_failed)
+            made = {key: x[varies] if key == checks.ABSENT else x for key, x in runs.checks.items()}
+            runs = replace(runs, design=design, checks=made)
+    found = find_indices(_in_neutral_order(runs), method, drop_failed)
+    correlated = diagnosis.correlated_inputs(design) if design.method in ("lhs", "given") else []
+    if design.method == "morris" and checks.OFF_GRID not in runs.checks:
+        text = "Negligible holds on the grid only. These runs cannot show an effect that lies between its levels."
+        notes.append(Remark(Kind.UNRESOLVED, text))
     table = tidy(method, found.indices, runs.outputs)
     ranking = Ranking(method=name, table=table, runs=runs, drop_failed=drop_failed, **found.remarks(runs.outputs))
     ranking.notes += [
@@ -207,8 +248,7 @@ def ranking_of(runs: Runs, name: str | None = None, drop_failed: bool = False) -
         *runs.notes,
         describe(method, len(design), design.seed if design.method != "given" else None),
     ]
-    if design.method in ("lhs", "given"):
-        ranking.warnings += diagnosis.correlated_inputs(design)
+    ranking.warnings += correlated + runs.warnings
     return ranking
 
 

@@ -13,18 +13,24 @@ from nipahsa.errors import InputError, listing
 from nipahsa.formulas.graph import Array
 from nipahsa.model.distributions import Distribution
 from nipahsa.model.model import takes_a_model
+from nipahsa.model.variants import Variants
 from nipahsa.remarks import Kind, Remark, by_output, by_subject
 from nipahsa.result import TableResult
 from nipahsa.runs.sampling import uncertain_parameters
 from nipahsa.sensitivity.analysis import Ranking
 from nipahsa.sensitivity.methods import METHODS
-from nipahsa.sensitivity.rank import AnyModel, Options, ranked
+from nipahsa.sensitivity.rank import AnyModel, Options, ranked, subject_of
 from nipahsa.sensitivity.table import INFLUENTIAL, NEGLIGIBLE, size_limits
+
+# Parameters whose intervals overlap and are this narrow are level, in whichever order they come.
+_NARROW = 0.05
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class Comparison(TableResult):
     """Each ranking's main index. `holds` is False where two of them clearly differ about the parameter.
+
+    For ranges it is empty where the intervals are too wide to tell.
 
     `by` is "method" or "ranges". `agreement` has Spearman's correlation for each output and pair of rankings.
     """
@@ -50,7 +56,12 @@ def compare_ranges(model: AnyModel, method: str = "sobol", **options: Unpack[Opt
     """Rank with the stated ranges, then narrower, wider and log-uniform ones. The options are those of `rank`."""
     if method == "local":
         raise InputError("The local method uses no ranges. Choose a sampling method.")
-    stated = uncertain_parameters(model)
+    subject = subject_of(model, options.get("against"))
+    if isinstance(subject, Variants) and subject.redrawn:
+        raise InputError(
+            f"Other ranges cannot be tried, since the two sides draw {listing(subject.redrawn)} differently."
+        )
+    stated = uncertain_parameters(subject)
     variants = {
         "stated": stated,
         "narrower": {name: distribution.widened(0.5) for name, distribution in stated.items()},
@@ -70,6 +81,13 @@ def compare_ranges(model: AnyModel, method: str = "sobol", **options: Unpack[Opt
             "covers the stated range and at least half to twice the median. All stay within each parameter's limits.",
         )
     )
+    reach = {name: max(ranges[name].span[1] for ranges in variants.values()) for name in stated}
+    if past := [name for name, d in stated.items() if 0 <= d.span[0] < d.span[1] <= 1 < reach[name]]:
+        text = (
+            f"The other ranges pass 1 for {listing((f'{name} (up to {reach[name]:.3g})' for name in past), 6)}. If "
+            "that is a share, add limits = [0, 1]."
+        )
+        comparison.warnings.append(Remark(Kind.RANGE, text, parameters=past))
     if kept := [name for name, distribution in variants["log-uniform"].items() if distribution is stated[name]]:
         comparison.notes.append(
             Remark(
@@ -105,7 +123,7 @@ def side_by_side(by: str, rankings: Mapping[str, Ranking]) -> Comparison:
         holds=True
     )
     titles = {label: METHODS[label].title if by == "method" else f"{label} ranges" for label in rankings}
-    agreement, sentences = [], []
+    agreement, sentences, unresolved, open_questions = [], [], [], []
     for output, part in table.groupby("output", sort=False):
         views = {label: view.set_index("parameter").sort_index() for label, view in part.groupby(by, sort=False)}
         views = {label: view for label, view in views.items() if view["estimate"].notna().any()}
@@ -124,16 +142,23 @@ def side_by_side(by: str, rankings: Mapping[str, Ranking]) -> Comparison:
             )
         if len(views) < 2:
             table.loc[part.index, "holds"] = False
+        elif by == "ranges" and (unsure := [name for name in _unsettled(list(views.values())) if name not in shaky]):
+            unresolved += list(part.index[part["parameter"].isin(unsure)])
+            text = f"whether the place of {listing(unsure, 6)} depends on the ranges is not resolved. Raise n."
+            open_questions.append((str(output), Remark(Kind.UNRESOLVED, text, parameters=unsure)))
     comparison = Comparison(
         by=by,
         rankings=dict(rankings),
-        table=table.assign(holds=table["holds"].astype("boolean").where(table["estimate"].notna())),
+        table=table.assign(
+            holds=table["holds"].astype("boolean").where(table["estimate"].notna() & ~table.index.isin(unresolved))
+        ),
         agreement=pd.DataFrame(agreement, columns=["output", "first", "second", "spearman"]),
         disagreements=by_output(sentences),
     )
     comparison.notes = list(comparison.disagreements) or [
         Remark(Kind.AGREEMENT, f"No parameter's place clearly depends on the {by}.")
     ]
+    comparison.notes += by_output(open_questions)
     for kind in ("warnings", "failures"):
         setattr(
             comparison,
@@ -154,6 +179,16 @@ def _spearman(first: pd.DataFrame, second: pd.DataFrame) -> float:
 def _clearly_above(view: pd.DataFrame) -> Array:
     low, high = size_limits(view["index"].iloc[0], *(view[key].to_numpy() for key in ("estimate", "low", "high")))
     return (low[:, None] > high) & (view["verdict"] == INFLUENTIAL).to_numpy()[:, None]
+
+
+def _unsettled(views: list[pd.DataFrame]) -> list[str]:
+    """The parameters that may matter, and whose intervals are too wide to show whether they change places."""
+    above = np.all([_clearly_above(view) for view in views], axis=0)
+    idle = np.all([view["verdict"] == NEGLIGIBLE for view in views], axis=0)
+    scales = [view["estimate"].max() if view["index"].iloc[0] == "mu_star" else 1 for view in views]
+    narrow = np.all([view["high"] - view["low"] <= _NARROW * x for view, x in zip(views, scales, strict=True)], axis=0)
+    settled = above | above.T | np.outer(narrow, narrow) | np.eye(len(idle), dtype=bool)
+    return list(views[0].index[~settled.all(axis=1) & ~idle])
 
 
 def _conflicts(first: pd.DataFrame, second: pd.DataFrame, a: str, b: str) -> list[tuple[float, list[str], str]]:

@@ -1,5 +1,7 @@
 """Partial rank correlation coefficients (Marino, Hogue, Ray and Kirschner 2008, J. Theor. Biol. 254, 178-196)."""
 
+from itertools import combinations_with_replacement
+
 import numpy as np
 from scipy import special, stats
 
@@ -63,6 +65,44 @@ def prcc_indices(design: Design, values: Array) -> Estimates:
             )
         )
     return Estimates({"prcc": index}, warnings)
+
+
+def without_false_correlation(index: Index) -> list[tuple[int, Remark]]:
+    """Ranks are not linear in each other, so a parameter can keep a PRCC from those that it is correlated with."""
+    false, said = index.absent & (index.low * index.high > 0), []
+    index.estimate[false] = index.low[false] = index.high[false] = 0
+    index.extra["p_value"][false] = np.nan
+    for k in np.flatnonzero(false.any(axis=0)):
+        names = list(np.array(index.labels, object)[false[:, k]])
+        text = (
+            f"it does not depend on {listing(names)}. The runs show a PRCC only through other parameters, so it is "
+            "given as 0."
+        )
+        said.append((int(k), Remark(Kind.CORRELATED, text, parameters=names)))
+    return said
+
+
+def leaks(design: Design, values: Array, threshold: float) -> Array:
+    """By parameter and output: whether a PRCC falls below the threshold once the others' effects may be curved."""
+    x, y = standard_ranks(design.base), standard_ranks(values)
+    count, size = x.shape
+    scores = special.ndtri((stats.rankdata(design.base, axis=0) - 0.5) / count)
+    terms = (
+        [(j,) for j in range(size)]
+        + list(combinations_with_replacement(range(size), 2))
+        + [(j,) * 3 for j in range(size)]
+    )
+    if len(terms) > count / 10:
+        terms = [term for term in terms if len(set(term)) == 1]
+    curved = np.column_stack([*(scores[:, term].prod(axis=1) for term in terms), *x.T, np.ones(count)])
+    holds = [*terms, *((j,) for j in range(size)), ()]
+    products, found = curved.T @ curved, np.zeros((size, y.shape[1]), bool)
+    for j in range(size):
+        keep, pair = np.array([j not in term for term in holds]), np.c_[x[:, j], y]
+        rest = pair - curved[:, keep] @ np.linalg.lstsq(products[np.ix_(keep, keep)], curved[:, keep].T @ pair)[0]
+        rest /= np.maximum(np.sqrt((rest * rest).sum(axis=0)), 1e-300)
+        found[j] = abs(rest[:, 0] @ rest[:, 1:]) < threshold
+    return found
 
 
 def _not_monotone(x: Array, slopes: Array, residuals: Array) -> Array:

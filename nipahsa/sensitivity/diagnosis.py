@@ -7,9 +7,12 @@ from nipahsa.remarks import Kind, Remark
 from nipahsa.runs.design import Design
 from nipahsa.sensitivity.correlation import standard_ranks
 
-CONSTANT = Remark(Kind.CONSTANT, "undefined: constant output.")
+CONSTANT = Remark(Kind.CONSTANT, "undefined: constant output in these runs.")
 NOISE = Remark(
-    Kind.SOLVER_ERROR, "undefined: constant output, to within the solver's error. If it truly varies, lower rtol."
+    Kind.SOLVER_ERROR, "not resolved: it varies by no more than the solver's error. If it truly varies, lower rtol."
+)
+MISSED = Remark(
+    Kind.UNRESOLVED, "not resolved: it varies only between the levels of the grid. Use more levels, or sobol."
 )
 HEAVY_TAIL = Remark(
     Kind.HEAVY_TAIL,

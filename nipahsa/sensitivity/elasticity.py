@@ -30,8 +30,9 @@ from nipahsa.formulas.graph import (
 )
 from nipahsa.model.sections import Event
 from nipahsa.remarks import Kind, Remark
-from nipahsa.runs.evaluation import describe_reasons
 from nipahsa.runs.ode_plan import OdePlan
+from nipahsa.runs.plan import Chunk
+from nipahsa.runs.result import describe_reasons
 from nipahsa.sensitivity.analysis import Findings
 from nipahsa.sensitivity.indices import Index
 from nipahsa.theory.disease_free import COMPLEX_STEP
@@ -41,11 +42,15 @@ LOCAL_RTOL = 1e-10
 _DIFFERENCES = ((1e-12, 1e-4), (1e-12, 1e-6), (1e-10, 1e-3))
 
 
-def elasticities(plan: OdePlan) -> Findings:
-    """Of every column of the plan, to every parameter that bears on one."""
+def bearing_on(plan: OdePlan) -> list[str]:
+    return plan.model.inputs_behind([*plan.readout.formulas, *plan.readout.reductions, *plan.readout.traces])
+
+
+def elasticities(plan: OdePlan, names: Sequence[str] = ()) -> tuple[Findings, Chunk]:
+    """Of every column of the plan, to every parameter that bears on one; and the nominal run."""
     model = plan.model
     system = plan.readout.system
-    names = model.inputs_behind([*plan.readout.formulas, *plan.readout.reductions, *(system.traces if system else ())])
+    names = list(names) or bearing_on(plan)
     if not names:
         raise InputError(f"{model.name} uses no parameter, so there is nothing to rank.")
     deep = True
@@ -119,7 +124,7 @@ def elasticities(plan: OdePlan) -> Findings:
                     ),
                 )
             )
-    return found
+    return found, nominal
 
 
 def _complex_inputs(plan: OdePlan, names: Sequence[str]) -> dict[str, Any]:
@@ -177,7 +182,7 @@ def _exact_changes(plan: OdePlan, names: list[str], deep: bool) -> Array:
     if plan.readout.system:
         solution = _Sensitivities(plan, names, deep).solve()
         known |= plan.readout.solved(solution)
-        traces = solution.traces.reshape(count, -1)
+        traces = plan.readout.traced(inputs, solution, plan.times)
     outputs = np.hstack([plan.readout.combine(inputs | known, count).T, traces])
     return np.where(np.isnan(outputs), np.nan, outputs.imag / COMPLEX_STEP)
 
@@ -217,7 +222,7 @@ class _Sensitivities:
         }
         companions = tuple((size + k, k) for k in range(size))
         augmented = replace(
-            system, events=events, peaks=(), traces=self.doubled(watched), companions=companions, **parts
+            system, events=events, peaks=(), counts=(), traces=self.doubled(watched), companions=companions, **parts
         )
         times = np.unique([*plan.times, *when])
         full = solve(augmented, self.values, self.count, plan.model.horizon, times=times, **options)
@@ -242,7 +247,7 @@ class _Sensitivities:
                 sharp = -bend * plan.model.horizon**2 > 1e-6 * abs(peaks[k].real)
                 peak_times[k] = np.where(sharp, time - 1j * there[:, rise].imag / np.where(sharp, bend, 1), np.nan)
         series = traces[:, np.searchsorted(times, plan.times), : len(system.traces)]
-        return Solution(finals, peaks, peak_times, series, full.status)
+        return Solution(finals, peaks, peak_times, series, full.status, full.negative)
 
 
 def _as_complex(values_then_changes: Array, axis: int) -> Array:

@@ -1,13 +1,17 @@
 """Rankings from runs that exist already: saved ones, an outside simulator's, or a user's own sample."""
 
 import os
+import re
 
 import numpy as np
+import pandas as pd
 
 from nipahsa.arguments import Names, listed
-from nipahsa.errors import InputError, require_known
-from nipahsa.runs.design import RUN_COLUMN, Design, Samples, as_table, given_design, has_record, read_design
-from nipahsa.runs.evaluation import Runs, load_runs
+from nipahsa.errors import InputError, listing, require_known
+from nipahsa.formulas.graph import Array
+from nipahsa.runs.design import Design, Samples, as_table, given_design, has_record, read_design
+from nipahsa.runs.evaluation import load_runs
+from nipahsa.runs.result import Runs
 from nipahsa.sensitivity.analysis import Ranking, ranking_of
 
 
@@ -36,48 +40,75 @@ def analyze(
         runs = _assembled(source, results, wanted)
     for name in wanted:
         require_known(name, runs.outputs, "an output")
-    columns = [runs.outputs.index(name) for name in wanted or runs.outputs]
-    chosen = Runs(
-        design=runs.design,
-        outputs=wanted or runs.outputs,
-        values=runs.values[:, columns] if wanted else runs.values,
-        codes=runs.codes,
-        reasons=runs.reasons,
-        accuracy=None if runs.accuracy is None else runs.accuracy[:, :, columns],
-        notes=runs.notes,
-    )
-    return ranking_of(chosen, method, drop_failed)
+    return ranking_of(runs.of_outputs(wanted) if wanted else runs, method, drop_failed)
+
+
+def _run_column(table: pd.DataFrame) -> str | None:
+    found = [
+        name for name in table.columns if re.fullmatch(r"run[ _.-]?(id|no\.?|number|#)?", name.strip(), re.IGNORECASE)
+    ]
+    if len(found) > 1:
+        raise InputError(f"Both {listing(found)} could number the runs. Keep one.")
+    return found[0] if found else None
+
+
+def _numbered(table: pd.DataFrame, what: str) -> tuple[pd.DataFrame, pd.Index | None]:
+    """Without its run column and in the order of that, with the numbers."""
+    if (column := _run_column(table)) is None:
+        return table, None
+    if not table[column].is_unique or table[column].isna().any():
+        raise InputError(f'The "{column}" column of the {what} must give each row a number of its own.')
+    table = table.set_index(column).sort_index()
+    return table, table.index
+
+
+def _results_table(results: Samples | Array) -> pd.DataFrame:
+    if isinstance(results, np.ndarray | list):
+        y = np.asarray(results)
+        if y.dtype.kind in "biuf" and y.ndim in (1, 2):
+            results = pd.DataFrame(y, columns=["y"] if y.ndim == 1 else [f"y[{k}]" for k in range(y.shape[1])])
+    elif isinstance(results, pd.Series) and not isinstance(results.name, str):
+        results = results.rename("y")
+    return as_table(results, "results", missing=True)
 
 
 def _assembled(source: Design | Samples, results: Samples | None, outputs: list[str]) -> Runs:
     if isinstance(source, str | os.PathLike) and has_record(source):
         source = read_design(source)
-    if results is not None:
-        table = as_table(results, "results", missing=True)
-        design = (
-            source
-            if isinstance(source, Design)
-            else given_design(as_table(source, "samples").drop(columns=RUN_COLUMN, errors="ignore"))
-        )
-    elif isinstance(source, Design):
-        raise InputError("A design needs the simulator's results beside it.")
+    if isinstance(source, Design):
+        if results is None:
+            raise InputError("A design needs the simulator's results beside it.")
+        design, numbers = source, pd.RangeIndex(len(source))
     else:
-        table = as_table(source, "samples", missing=True)
-        if not outputs:
-            raise InputError("Name the columns that are outputs (--output), or give the results as a second table.")
-        for name in outputs:
-            require_known(name, table.columns, "a column")
-        design = given_design(as_table(table.drop(columns=[*outputs, RUN_COLUMN], errors="ignore"), "samples"))
-        table = table[outputs]
-    if RUN_COLUMN in table and RUN_COLUMN not in design.names:
-        numbers = table.pop(RUN_COLUMN)
-        if isinstance(source, Design):
-            if not numbers.is_unique or not numbers.isin(range(len(design))).all():
+        samples = as_table(source, "samples", missing=results is None)
+        # A column that repeats a number labels something else, such as the chain of a sampler.
+        if results is None and (label := _run_column(samples)) and not samples[label].is_unique:
+            samples = samples.drop(columns=label)
+        inputs, numbers = _numbered(samples, "samples")
+        if results is None:
+            if not outputs:
+                raise InputError("Name the columns that are outputs (--output), or give the results as a second table.")
+            for name in outputs:
+                require_known(name, inputs.columns, "a column")
+            table, inputs = inputs[outputs], inputs.drop(columns=outputs)
+        design = given_design(as_table(inputs, "samples"))
+    if results is not None:
+        table = _results_table(results)
+        if _run_column(table) in (None, *design.names):
+            if numbers is not None and not isinstance(source, Design) and len(table) == len(samples):
+                # Results without numbers go with the samples as those were given.
+                table = table.iloc[np.argsort(samples[_run_column(samples)].to_numpy())]
+        else:
+            table, given = _numbered(table, "results")
+            assert given is not None
+            if numbers is None:
+                numbers = pd.RangeIndex(len(design)) + int(given[0] == 1 and given[-1] == len(design))
+            if not given.isin(numbers).all():
                 raise InputError(
-                    f'The "{RUN_COLUMN}" column must hold the numbers of the design, 0 to {len(design) - 1}, each at '
-                    "most once."
+                    f'The "{given.name}" column must hold the numbers of the runs, {numbers[0]:g} to {numbers[-1]:g}, '
+                    f"but has {given[~given.isin(numbers)][0]:g}."
                 )
-            table = table.set_axis(numbers.astype(int)).reindex(range(len(design)))
+            table = table.reindex(numbers.astype(float))
     if len(table) != len(design):
         raise InputError(
             f"There are {len(design):,} runs but {len(table):,} rows of results. Give one row for each run."

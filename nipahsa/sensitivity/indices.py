@@ -22,6 +22,13 @@ class Index:
     low: Array
     high: Array
     extra: dict[str, Array] = field(default_factory=dict)
+    # Where a verdict is withheld whatever the interval shows: those of "influential", and those of "negligible".
+    not_high: Array = field(init=False)
+    not_low: Array = field(init=False)
+    absent: Array = field(init=False)  # where the equations themselves show that there is no effect
+
+    def __post_init__(self) -> None:
+        self.not_high, self.not_low, self.absent = np.zeros((3, *self.estimate.shape), bool)
 
     @classmethod
     def around(cls, labels: list[str], estimate: Array, half_width: Array) -> "Index":

@@ -1,7 +1,5 @@
 """Indices of a quantity at each time, and their variance-weighted summary over the horizon."""
 
-import json
-from collections import Counter
 from functools import partial
 
 import numpy as np
@@ -9,12 +7,14 @@ import pandas as pd
 
 from nipahsa.formulas.graph import Array
 from nipahsa.remarks import Kind, Remark
+from nipahsa.runs import checks
 from nipahsa.runs.design import Design
-from nipahsa.runs.evaluation import chunks_of, describe_reasons, measure_accuracy
-from nipahsa.runs.ode_plan import OdePlan
+from nipahsa.runs.evaluation import chunks_of
 from nipahsa.runs.plan import Plan
+from nipahsa.runs.result import describe_reasons
 from nipahsa.runs.store import Arrays, Store
-from nipahsa.sensitivity import diagnosis
+from nipahsa.runs.tally import Tally, notes_of
+from nipahsa.sensitivity import diagnosis, support
 from nipahsa.sensitivity.analysis import Findings, Ranking
 from nipahsa.sensitivity.indices import Index
 from nipahsa.sensitivity.methods import METHODS
@@ -25,7 +25,7 @@ from nipahsa.sensitivity.variance import add_sums, from_sums, running_sums, vari
 def _summed_chunk(plan: Plan, centre: Array, scale: Array, drop_failed: bool, part: Design) -> Arrays:
     chunk = plan(part.columns(), len(part))
     values, missing = chunk.values, np.isnan(chunk.values)
-    sums = {"missing": missing.sum(axis=0), "reasons": np.array(json.dumps(chunk.reasons))}
+    sums = {"missing": missing.sum(axis=0), "runs": np.array(len(part))} | notes_of(chunk)
     if drop_failed and missing.any():
         failed = missing.all(axis=1).reshape(-1, part.block).any(axis=1)
         # A block of values at the centre adds nothing to any sum, so only the count needs mending.
@@ -34,27 +34,34 @@ def _summed_chunk(plan: Plan, centre: Array, scale: Array, drop_failed: bool, pa
     return running_sums(part, values, centre, scale) | sums
 
 
-def streamed_sobol(plan: Plan, design: Design, drop_failed: bool, n_jobs: int | None, store: Store | None) -> Findings:
+def streamed_sobol(
+    plan: Plan, design: Design, drop_failed: bool, n_jobs: int | None, store: Store | None
+) -> tuple[Findings, list[Remark]]:
     """Each worker reduces its chunk to sums, so memory does not grow with n."""
     probe = np.ma.masked_invalid(plan(first := design.columns(slice(0, 32)), len(next(iter(first.values())))).values)
     centre, scale = probe.mean(axis=0).filled(0), np.maximum(abs(probe).max(axis=0).filled(1), 1e-100)
     sums: Arrays = {}
-    reasons: Counter[str] = Counter()
-    for chunk in chunks_of(
-        plan, design, partial(_summed_chunk, plan, centre, scale, drop_failed), n_jobs=n_jobs, store=store
-    ):
-        reasons.update(json.loads(str(chunk.pop("reasons"))))
-        sums = add_sums(sums, chunk) if sums else chunk
+    tally, summed = Tally(), partial(_summed_chunk, plan, centre, scale, drop_failed)
+    with chunks_of(plan, design, summed, n_jobs=n_jobs, store=store) as chunks:
+        for chunk in chunks:
+            tally.add(chunk, int(chunk.pop("runs", chunk["n"] * design.block)))
+            sums = add_sums(sums, chunk) if sums else chunk
     with np.errstate(all="ignore"):
         estimates, variance = from_sums(design, sums | {"n": np.maximum(sums["n"], 2)}), variance_of(sums)
         heavy = 2 * sums["fourth"] / sums["n"] > diagnosis.HEAVY_KURTOSIS * variance**2
-    spread, accuracy = np.sqrt(variance) * scale, measure_accuracy(plan, design)
+    spread, made = np.sqrt(variance) * scale, checks.accuracy(plan, design)
+    accuracy = made.get(checks.ACCURACY)
     why = diagnosis.undefined_because(spread, scale, accuracy)
     defined = np.array([not reason for reason in why]) & ~np.isnan(spread)
     for index in estimates.indices.values():
         for values in (index.estimate, index.low, index.high):
             values[:, ~defined] = np.nan
+        index.not_low[:] = [reason is diagnosis.NOISE for reason in why]
+    method = METHODS["sobol"]
+    with np.errstate(all="ignore"):
+        unsupported = list(support.doubts_of(method, estimates.indices["ST"], design, None, spread, made))
     doubts = [
+        *support.withhold(method, estimates.indices, unsupported),
         *estimates.warnings,
         *diagnosis.inaccuracy(spread, accuracy),
         *((int(k), diagnosis.HEAVY_TAIL) for k in np.flatnonzero(heavy)),
@@ -62,7 +69,9 @@ def streamed_sobol(plan: Plan, design: Design, drop_failed: bool, n_jobs: int | 
     found = Findings(estimates.indices, spread**2, [(k, text) for k, text in enumerate(why) if text], [], [])
     found.warnings = [(k, text) for k, text in doubts if defined[k]]
     for k in np.flatnonzero(sums["missing"]):
-        cause = f"up to {sums['missing'].max():,} of {len(design):,} runs gave no value{describe_reasons(reasons)}."
+        cause = (
+            f"up to {sums['missing'].max():,} of {len(design):,} runs gave no value{describe_reasons(tally.reasons)}."
+        )
         if np.isnan(spread[k]):
             found.failures.append((int(k), Remark(Kind.FAILED_RUNS, f"no indices: {cause}")))
         else:
@@ -72,12 +81,12 @@ def streamed_sobol(plan: Plan, design: Design, drop_failed: bool, n_jobs: int | 
                     Remark(Kind.FAILED_RUNS, f"{cause} Their whole blocks were dropped, which can bias the indices."),
                 )
             )
-    return found
+    return found, tally.warnings(design)
 
 
-def ranking_over_time(name: str, plan: OdePlan, found: Findings) -> Ranking:
+def ranking_over_time(name: str, plan: Plan, found: Findings, time_unit: str) -> Ranking:
     """The summary weighs each time by the variance there (Lamboni, Monod and Makowski 2011)."""
-    method, times, series = METHODS[name], np.array(plan.times), plan.series
+    method, times, series = METHODS[name], np.array(plan.times), list(plan.series)
     span = np.diff(np.r_[times[0], (times[1:] + times[:-1]) / 2, times[-1]]) if len(times) > 1 else np.ones(1)
     weights = span[:, None] * np.nan_to_num(found.variance).reshape(len(times), -1)
     broken = np.isin(np.arange(len(series)), [k % len(series) for k, _ in found.failures])
@@ -95,6 +104,9 @@ def ranking_over_time(name: str, plan: OdePlan, found: Findings) -> Ranking:
         )
         size = abs(index.estimate) if key in SIGNED else index.estimate
         summary[key] = Index(index.labels, averaged(size), averaged(low), averaged(high))
+        # A doubt passes to the summary if it holds at times that carry a tenth of the weight.
+        for mask in ("not_high", "not_low"):
+            setattr(summary[key], mask, averaged(np.where(np.isnan(size), np.nan, getattr(index, mask))) > 0.1)
     tables = [
         tidy(method, summary, series, np.full(len(series), np.nan)),
         tidy(method, found.indices, series * len(times), np.repeat(times, len(series))),
@@ -112,9 +124,7 @@ def ranking_over_time(name: str, plan: OdePlan, found: Findings) -> Ranking:
     remarks = Findings({}, found.variance, *map(with_times, (found.undefined, found.warnings, found.failures))).remarks(
         series
     )
-    ranking = Ranking(
-        method=name, table=pd.concat(tables, ignore_index=True), time_unit=plan.model.time_unit, **remarks
-    )
+    ranking = Ranking(method=name, table=pd.concat(tables, ignore_index=True), time_unit=time_unit, **remarks)
     ranking.notes.append(
         Remark(
             Kind.METHOD,

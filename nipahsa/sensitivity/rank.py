@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypedDict, Unpack
 
 import numpy as np
@@ -12,22 +13,26 @@ from nipahsa.engine.solve import RTOL
 from nipahsa.errors import InputError, require_known
 from nipahsa.model.distributions import Distribution
 from nipahsa.model.function import FunctionModel
-from nipahsa.model.model import Model, takes_a_model
+from nipahsa.model.model import Inputs, Model, takes_a_model
+from nipahsa.model.variants import Variants
 from nipahsa.remarks import Kind, Remark
+from nipahsa.runs import checks
 from nipahsa.runs.design import Design
-from nipahsa.runs.evaluation import Folder, plan_for, run_plan, store_in
-from nipahsa.runs.ode_plan import OdePlan, checked_rtol
-from nipahsa.runs.readout import chosen_outputs
+from nipahsa.runs.evaluation import Folder, equations_plan, plan_for, run_plan, store_in
+from nipahsa.runs.flags import at_nominal_values
+from nipahsa.runs.ode_plan import checked_rtol
+from nipahsa.runs.plan import Plan
 from nipahsa.runs.sampling import Groups, design_for, uncertain_parameters
-from nipahsa.runs.simulation import Times, time_grid
+from nipahsa.runs.simulation import Times
 from nipahsa.sensitivity.analysis import Ranking, describe, find_indices, ranking_of
-from nipahsa.sensitivity.elasticity import LOCAL_RTOL, elasticities
+from nipahsa.sensitivity.elasticity import LOCAL_RTOL
+from nipahsa.sensitivity.local import local_findings
 from nipahsa.sensitivity.methods import METHODS
 from nipahsa.sensitivity.over_time import ranking_over_time, streamed_sobol
 from nipahsa.sensitivity.table import tidy
 
 AnyModel = Model | FunctionModel
-MAX_RUNS = 10_000_000
+MAX_RUNS, _TIMES = 10_000_000, 51
 _DESIGN_OPTIONS = ("groups", "second_order", "levels", "candidates")
 
 
@@ -49,6 +54,7 @@ class Options(TypedDict, total=False):
     rtol: float
     n_jobs: int | None
     out: Folder
+    against: str | Model | None
 
 
 @takes_a_model
@@ -63,10 +69,24 @@ def rank(model: AnyModel, method: str = "sobol", **options: Unpack[Options]) -> 
     tolerance, max_runs: double n, keeping every run, until no interval is wider than ±tolerance, within the budget.
     drop_failed: leave out the blocks that hold a failed run, where otherwise that output gets no indices.
     over_time, times: states or definitions to rank at each of `times`, in place of outputs (local, prcc, sobol).
+    against: rank this model less another: a Model, or the name of a scenario or "baseline", which then takes the
+        place of the scenarios that `Model.replace` applied.
     rtol, n_jobs: the solver's tolerance, and the number of workers, by default all cores.
     out: a folder in which runs are saved as they finish, and from which the same call carries on.
     """
     return ranked(model, method, options)
+
+
+def subject_of(model: AnyModel, against: str | Model | None) -> Inputs:
+    """What is ranked: the model, or its difference from another."""
+    if against is None:
+        return model
+    if not isinstance(model, Model) or not isinstance(against, str | Model):
+        raise InputError("against compares two models of equations. Give a scenario's name or a Model.")
+    other = model.under(against) if isinstance(against, str) else against
+    if other.identity() == model.identity():
+        raise InputError("The two sides of against are the same model. Apply a scenario first (--scenario).")
+    return Variants([model, other])
 
 
 def ranked(
@@ -75,34 +95,47 @@ def ranked(
     require_known(method, METHODS, "a ranking method")
     for key in options:
         require_known(key, Options.__annotations__, "an option of rank")
-    if (method == "local" or options.get("over_time")) and not isinstance(model, Model):
-        raise InputError("Elasticities and indices over time need a model's equations. Use a sampling method.")
-    if method == "local":
-        assert isinstance(model, Model)
-        return _local(model, options)
+    if options.get("over_time") and (options.get("outputs") or options.get("tolerance")):
+        raise InputError(
+            "A ranking over time takes neither outputs nor a tolerance. Name its quantities with --over-time."
+        )
+    subject = subject_of(model, against := options.get("against"))
+    time_unit = getattr(model, "time_unit", "")
+    ranking = (
+        _local(subject, options, time_unit)
+        if method == "local"
+        else _sampled(subject, method, options, distributions, time_unit)
+    )
+    if against is not None:
+        other = f'"{against}"' if isinstance(against, str) else "the other model"
+        ranking.notes.insert(0, Remark(Kind.METHOD, f"Each output is its difference from {other}, in the same draw."))
+    return ranking
+
+
+def _sampled(
+    model: Inputs, method: str, options: Options, distributions: Mapping[str, Distribution] | None, time_unit: str
+) -> Ranking:
     distributions = distributions or uncertain_parameters(model)
     shape: dict[str, Any] = {key: value for key, value in options.items() if key in _DESIGN_OPTIONS}
     design = design_for(model, distributions, method, options.get("n"), options.get("seed", 0), **shape)
-    if options.get("over_time"):
-        assert isinstance(model, Model)
-        return _sampled_over_time(model, method, design, options)
-
+    series, n_jobs, store = options.get("over_time"), options.get("n_jobs"), store_in(options.get("out"))
+    if series and method not in ("prcc", "sobol"):
+        raise InputError(f"Indices over time come from local, prcc or sobol, not from {method}.")
     tolerance, budget = (
         options.get("tolerance"),
         limits.whole_number(options.get("max_runs", MAX_RUNS), "The budget of runs", 1),
     )
     if tolerance is not None and not tolerance > 0:
         raise InputError("tolerance must be above 0.")
-    plan = plan_for(model, design, options.get("outputs"), options.get("rtol", RTOL))
+    rtol, times = options.get("rtol", RTOL), options.get("times", _TIMES)
+    plan = plan_for(model, design, options.get("outputs"), rtol, series, times, saved=store is not None)
+    if series:
+        return _sampled_over_time(plan, method, design, options, time_unit)
+    off_grid = partial(checks.off_grid, plan, design, distributions, n_jobs) if method == "morris" else dict
     runs, widest = None, np.inf
     while True:
         runs = run_plan(
-            plan,
-            design,
-            n_jobs=options.get("n_jobs"),
-            store=store_in(options.get("out")),
-            earlier=runs,
-            check_accuracy=True,
+            plan, design, n_jobs=n_jobs, store=store, earlier=runs, check_accuracy=True, more_checks=off_grid
         )
         ranking = ranking_of(runs, method, options.get("drop_failed", False))
         if tolerance is None:
@@ -144,7 +177,7 @@ def _widest(ranking: Ranking) -> float:
 
 
 def _doubled(
-    model: AnyModel,
+    model: Inputs,
     distributions: Mapping[str, Distribution],
     method: str,
     design: Design,
@@ -160,69 +193,41 @@ def _doubled(
     return replace(design, base=np.vstack(parts), n=design.n if method == "efast" else 2 * design.n)
 
 
-def _series_plan(model: Model, options: Options, rtol: float) -> OdePlan:
-    if options.get("outputs") or options.get("tolerance"):
-        raise InputError(
-            "A ranking over time takes neither outputs nor a tolerance. Name its quantities with --over-time."
-        )
-    return OdePlan(
-        model,
-        (),
-        list(model.series(options.get("over_time"))),
-        time_grid(model, options.get("times", 51)),
-        rtol,
-    )
-
-
-def _local(model: Model, options: Options) -> Ranking:
+def _local(model: Inputs, options: Options, time_unit: str) -> Ranking:
     if unused := [key for key in ("groups", "second_order", "candidates", "tolerance") if options.get(key)]:
         raise InputError(f"{unused[0]} does not apply to the local method, which samples nothing.")
     rtol = min(checked_rtol(options.get("rtol", RTOL)), LOCAL_RTOL)
-    if options.get("over_time"):
-        plan = _series_plan(model, options, rtol)
-        return ranking_over_time("local", plan, elasticities(plan))
-    plan = OdePlan(model, list(chosen_outputs(model, options.get("outputs"))), rtol=rtol)
-    found = elasticities(plan)
-    ranking = Ranking(
-        method="local",
-        table=tidy(METHODS["local"], found.indices, plan.outputs),
-        **found.remarks(plan.outputs),
-    )
-    ranking.notes += [
-        Remark(Kind.METHOD, f"{name} is 0, so its elasticities are 0 whatever its effect.", parameters=[name])
-        for name in found.indices["elasticity"].labels
-        if not model.values[name]
-    ]
-    ranking.notes.append(
-        Remark(
-            Kind.METHOD,
-            "An elasticity of 0.5 means that 1% more of the parameter gives 0.5% more of the output, near these "
-            "values.",
+    plan = equations_plan(model, options.get("outputs"), rtol, options.get("over_time"), options.get("times", _TIMES))
+    found, nominal = local_findings(plan, model.values)
+    if plan.series:
+        ranking = ranking_over_time("local", plan, found, time_unit)
+    else:
+        table = tidy(METHODS["local"], found.indices, plan.outputs)
+        ranking = Ranking(method="local", table=table, **found.remarks(plan.outputs))
+        ranking.notes += [
+            Remark(Kind.METHOD, f"{name} is 0, so its elasticities are 0 whatever its effect.", parameters=[name])
+            for name in found.indices["elasticity"].labels
+            if not model.values[name]
+        ]
+        text = (
+            "An elasticity of 0.5 means that 1% more of the parameter gives about 0.5% more of the output, unless "
+            "its verdict is not resolved."
         )
-    )
-    ranking.warnings += plan.doubts()
+        ranking.notes.append(Remark(Kind.METHOD, text))
+    ranking.warnings += plan.doubts() + at_nominal_values(nominal.flags)
     return ranking
 
 
-def _sampled_over_time(model: Model, method: str, design: Design, options: Options) -> Ranking:
-    plan = _series_plan(model, options, options.get("rtol", RTOL))
-    drop_failed, n_jobs, store = (
-        options.get("drop_failed", False),
-        options.get("n_jobs"),
-        store_in(options.get("out")),
-    )
-    if method == "sobol":
-        found = streamed_sobol(plan, design, drop_failed, n_jobs, store)
-    elif method == "prcc":
-        found = find_indices(
-            run_plan(plan, design, n_jobs=n_jobs, store=store, check_accuracy=True),
-            METHODS[method],
-            drop_failed,
-        )
+def _sampled_over_time(plan: Plan, method: str, design: Design, options: Options, time_unit: str) -> Ranking:
+    drop_failed, n_jobs, store = options.get("drop_failed", False), options.get("n_jobs"), store_in(options.get("out"))
+    if method == "sobol" and plan.sealed:
+        found, warnings = streamed_sobol(plan, design, drop_failed, n_jobs, store)
     else:
-        raise InputError(f"Indices over time come from local, prcc or sobol, not from {method}.")
-    ranking = ranking_over_time(method, plan, found)
+        runs = run_plan(plan, design, n_jobs=n_jobs, store=store, check_accuracy=True)
+        found, warnings = find_indices(runs, METHODS[method], drop_failed), runs.warnings
+    ranking = ranking_over_time(method, plan, found, time_unit)
     ranking.notes += [*design.notes, describe(METHODS[method], len(design), design.seed)]
+    ranking.warnings += warnings + plan.doubts()
     return ranking
 
 

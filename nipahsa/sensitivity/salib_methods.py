@@ -62,7 +62,8 @@ def efast_indices(design: Design, values: Array) -> Estimates:
     from SALib.analyze.fast import compute_orders
 
     frequency = (design.n - 1) // (2 * HARMONICS)
-    curves = values.reshape(-1, len(design.names) + 1, design.n, values.shape[1])
+    # The squares of very large or very small values would be lost.
+    curves = (values / abs(values).max(axis=0)).reshape(-1, len(design.names) + 1, design.n, values.shape[1])
     with np.errstate(all="ignore"):
         first, total = np.moveaxis(np.apply_along_axis(compute_orders, 2, curves, design.n, HARMONICS, frequency), 2, 0)
     # The dummy's ST is the share of variance in harmonics that the method assigns wrongly. S1 can both lose

@@ -25,13 +25,22 @@ def size_limits(name: str, estimate: Array, low: Array, high: Array) -> tuple[Ar
     return np.maximum(np.maximum(low, -high), 0), np.maximum(abs(low), abs(high))
 
 
-def _verdicts(method: Method, name: str, index: Index) -> Array:
+def threshold_of(method: Method, main: Index) -> Array:
+    """For each output."""
+    return method.threshold * np.where(method.relative, np.fmax.reduce(main.estimate, axis=0), 1)
+
+
+def verdicts(method: Method, name: str, indices: Mapping[str, Index]) -> Array:
+    index, threshold = indices[name], threshold_of(method, indices[method.main_index])
     low, high = size_limits(name, index.estimate, index.low, index.high)
-    threshold = method.threshold * (np.fmax.reduce(index.estimate, axis=0) if method.relative else 1)
+    floor = index.extra["noise_floor"] if method.biased else 0
+    influential = (low > threshold) & (abs(index.estimate) > floor) & ~index.not_high
     # Under a high floor, being like the dummy shows only that there are too few runs.
-    floor = np.minimum(index.extra["noise_floor"], 0.2) if method.biased else 0
-    tests = [np.isnan(index.estimate), low > threshold, high < threshold + floor]
-    return np.select(tests, [UNDEFINED, INFLUENTIAL, NEGLIGIBLE], UNRESOLVED)
+    negligible = (high < threshold + floor) & (floor <= threshold) & ~index.not_low
+    undefined = np.isnan(index.estimate) & ~index.not_low
+    return np.select(
+        [undefined, index.absent, influential, negligible], [UNDEFINED, NEGLIGIBLE, INFLUENTIAL, NEGLIGIBLE], UNRESOLVED
+    )
 
 
 def tidy(
@@ -42,7 +51,7 @@ def tidy(
     A rank is one more than the number of parameters whose interval lies wholly above. `tied` marks a
     parameter whose interval overlaps another's.
     """
-    main, parts = indices[method.main_index], []
+    parts = []
     for name, index in indices.items():
         if not index.labels:
             continue
@@ -52,9 +61,8 @@ def tidy(
             defined = ~np.isnan(low[:, k])
             above[:, k] = defined.sum() - np.searchsorted(np.sort(low[defined, k]), high[:, k], side="right")
             below[:, k] = np.searchsorted(np.sort(high[defined, k]), low[:, k])
-        judged = (method.main_index, main) if index.labels == main.labels else (name, index)
         columns = {"estimate": index.estimate, "low": index.low, "high": index.high}
-        columns |= {"rank": np.where(np.isnan(low), np.nan, above + 1), "verdict": _verdicts(method, *judged)}
+        columns |= {"rank": np.where(np.isnan(low), np.nan, above + 1), "verdict": verdicts(method, name, indices)}
         columns["tied"] = ~np.isnan(low) & (above + below < (~np.isnan(low)).sum(axis=0) - 1)
         size = abs(index.estimate) if name in SIGNED else index.estimate
         order = np.argsort(-size, axis=0, kind="stable")

@@ -17,7 +17,10 @@ from nipahsa.model.model import Model, takes_a_model
 from nipahsa.remarks import Kind, Remark
 from nipahsa.result import Result, TableResult
 from nipahsa.runs.evaluation import evaluate
+from nipahsa.runs.flags import at_nominal_values
 from nipahsa.runs.ode_plan import OdePlan
+from nipahsa.runs.result import apart_from
+from nipahsa.theory.effective import at_start
 
 _GRID_POINTS = 41
 _DECADES = 6
@@ -36,7 +39,8 @@ class Sweep(Result):
     def to_frame(self) -> pd.DataFrame:
         """A row for each point of the grid."""
         grid = [axis.ravel() for axis in np.meshgrid(*self.axes.values(), indexing="ij")]
-        return pd.DataFrame(np.column_stack([*grid, self.values]), columns=[*self.axes, *self.outputs])
+        parameters = apart_from(self.outputs, pd.DataFrame(dict(zip(self.axes, grid, strict=True))))
+        return pd.concat([parameters, pd.DataFrame(self.values, columns=self.outputs)], axis=1)
 
 
 @takes_a_model
@@ -60,7 +64,9 @@ def sweep(
     grid = dict(zip(axes, (axis.ravel() for axis in np.meshgrid(*axes.values(), indexing="ij")), strict=True))
     runs = evaluate(model, grid, outputs=outputs or (["R0"] if model.infected else None), rtol=rtol, n_jobs=n_jobs)
     r0 = evaluate(model, grid, outputs="R0", n_jobs=n_jobs).values[:, 0] if model.infected else None
-    result = Sweep(model=model, axes=axes, outputs=runs.outputs, values=runs.values, r0=r0, warnings=runs.failures)
+    result = Sweep(
+        model=model, axes=axes, outputs=runs.outputs, values=runs.values, r0=r0, warnings=runs.failures + runs.warnings
+    )
     if r0 is not None and not ((r0 < 1).any() and (r0 > 1).any()) and np.isfinite(r0).any():
         result.notes.append(
             Remark(
@@ -96,7 +102,7 @@ class Thresholds(TableResult):
 def thresholds(model: Model, *, output: str = "R0", level: float = 1.0) -> Thresholds:
     """The value of each parameter, and of each control held constant, at which an output crosses a level."""
     plan = OdePlan(model, [output])
-    rows, gaps = [], []
+    rows, gaps, jumps, growing = [], [], [], []
     for name in [*model.inputs_behind([*plan.readout.formulas, *plan.readout.reductions]), *model.controls]:
 
         def excess(x: Array, name: str = name) -> Array:
@@ -120,7 +126,14 @@ def thresholds(model: Model, *, output: str = "R0", level: float = 1.0) -> Thres
             rows.append((name, model.values[name], np.nan, "does not cross", *searched))
         for a, b in pairs:
             crossing = _last_where(lambda x, side=above[a]: excess(x) * side > 0, scan[a], scan[b])
-            rows.append((name, model.values[name], crossing, "rises" if above[a] < 0 else "falls", *searched))
+            direction = "rises" if above[a] < 0 else "falls"
+            # The least vaccination reaches everyone in the end, so R0 drops at once. That is no threshold.
+            if output == "R0" and scan[a] == 0 and crossing < 1e-9 * scan[b]:
+                jumps.append(name)
+                crossing, direction = np.nan, "jumps"
+            elif output == "R0" and level == 1 and at_start(model, model.values | {name: crossing})[0] > 1.1:
+                growing.append(name)
+            rows.append((name, model.values[name], crossing, direction, *searched))
     table = pd.DataFrame(rows, columns=["parameter", "value", "threshold", "crossing", "searched_from", "searched_to"])
     result = Thresholds(
         table=table,
@@ -141,7 +154,19 @@ def thresholds(model: Model, *, output: str = "R0", level: float = 1.0) -> Thres
                 gaps,
             )
         )
-    result.warnings += plan.doubts()
+    if jumps:
+        text = (
+            f"R0 jumps across {level:g} as soon as {listing(jumps)} is above 0, because in the long run any amount "
+            "changes the whole population. That is no threshold for this outbreak: see R_start, or the outcomes "
+            "themselves."
+        )
+        result.warnings.append(Remark(Kind.R0_POPULATION, text, [output], jumps))
+    if growing:
+        text = (
+            f"At the threshold of {listing(dict.fromkeys(growing))}, R_start is still above 1, so an outbreak can grow."
+        )
+        result.warnings.append(Remark(Kind.R0_POPULATION, text, [output], growing))
+    result.warnings += plan.doubts() + at_nominal_values(plan({}, 1).flags)
     return result
 
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from nipahsa.errors import InputError, listing
 from nipahsa.formulas.calculus import jacobian, magnitudes
-from nipahsa.formulas.graph import ZERO, Array, Evaluator, Expr, names_in, ordered, substitute, symbol
+from nipahsa.formulas.graph import ZERO, Array, Evaluator, Expr, names_in, ordered, substitute, symbol, total
 from nipahsa.model.model import Model
 from nipahsa.remarks import Kind, Remark
-from nipahsa.theory.matrices import MatrixFormula
+from nipahsa.theory.matrices import MatrixFormula, connected_blocks
 from nipahsa.theory.spillover import OnwardTransmission
 
 COMPLEX_STEP = 1e-30
@@ -41,6 +41,7 @@ class DiseaseFree:
             zip(uninfected, substitute([onward.equations[n] for n in uninfected], no_infection), strict=True)
         )
         self._guessed: dict[str, str] = {}
+        self.kept_size: list[str] = []
         self.by_hand = bool(model.disease_free)
         self.names = uninfected if self.by_hand else states_behind(needed, all_rates)
         self.rates = [all_rates[name] for name in self.names]
@@ -57,6 +58,7 @@ class DiseaseFree:
                     start[home] += model.states[infected].expression
                     self._guessed |= {} if sure else {infected: home}
             self.start = list(start.values())
+            self.rates, self.kept_size = _at_initial_size(model, self.names, self.rates)
         slopes = jacobian(self.rates, [symbol(name) for name in self.names])
         self._linear = set(self.names).isdisjoint(names_in(slopes.values()))
         self._jacobian = MatrixFormula(slopes, len(self.names))
@@ -143,6 +145,41 @@ class DiseaseFree:
         if not self._linear:
             growth = self._jacobian(self._at(values, state), count).growth_rate()
         return np.where(done & (growth <= 1e-9 * fastest), state, np.nan), scale, growth < -1e-9 * fastest
+
+
+def _at_initial_size(model: Model, names: list[str], rates: list[Expr]) -> tuple[list[Expr], list[str]]:
+    """The rates with growth taken out of each population that is balanced only at the nominal values, and its states.
+
+    Births that equal deaths under two names would otherwise empty it, or let it grow without end, in every draw.
+    """
+    pattern = set(jacobian(rates, [symbol(name) for name in names]))
+    rng, rates, kept = np.random.default_rng(0), list(rates), []
+    nominal = model.values | {"t": 0.0}
+    nearby = nominal | {name: nominal[name] * rng.uniform(0.9, 1.1) for name in model.parameters}
+    for members in connected_blocks(frozenset(pattern | {(j, i) for i, j in pattern}), len(names)):
+        own = [rates[k] for k in members]
+        states = {name: rng.uniform(0.1, 1, 2 * len(members) + 5) for name in names}
+        totals, always = (conserved_totals(own, values | states, 2 * len(members) + 5) for values in (nominal, nearby))
+        if (
+            len(totals) == 1
+            and not len(always)
+            and (weights := np.round(totals[0] / totals[0, abs(totals[0]).argmax()], 12)).min() >= 0
+        ):
+            size = total(w * symbol(names[k]) for w, k in zip(weights.tolist(), members, strict=True))
+            growth = total(w * rate for w, rate in zip(weights.tolist(), own, strict=True)) / size
+            for k in members:
+                rates[k] -= growth * symbol(names[k])
+            kept += [names[k] for k in members]
+    return rates, kept
+
+
+def conserved_totals(rates: list[Expr], points: Mapping[str, Any], count: int) -> Array:
+    """A row of weights for each sum of the states that does not change at any of these points."""
+    values = np.nan_to_num(Evaluator(rates).matrix(points, count), posinf=0, neginf=0)
+    scale = np.nan_to_num(Evaluator(magnitudes(rates)).matrix(points, count), posinf=0).max(axis=1, initial=0)
+    scale[scale == 0] = 1
+    _, sizes, directions = np.linalg.svd((values / scale[:, None]).T, full_matrices=False)
+    return directions[sizes <= 1e-13 * np.sqrt(count)] / scale
 
 
 def _homes(model: Model, onward: OnwardTransmission) -> dict[str, tuple[str, bool]]:

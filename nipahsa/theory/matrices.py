@@ -13,6 +13,7 @@ import numpy as np
 
 from nipahsa.formulas.calculus import Entries
 from nipahsa.formulas.graph import Array, Evaluator
+from nipahsa.formulas.spectra import eigenvalues
 
 
 @lru_cache(maxsize=256)
@@ -29,14 +30,6 @@ def connected_blocks(pattern: frozenset[tuple[int, int]], size: int) -> list[lis
             needs[labels[i]].append(labels[j])
     order = graphlib.TopologicalSorter(needs).static_order()
     return [[i for i, label in enumerate(labels) if label == block] for block in order]
-
-
-def eigenvalues(stack: Array) -> Array:
-    """Of each matrix in a stack; NaN for one that is not finite."""
-    if stack.shape[-1] == 1:
-        return stack[:, 0]
-    finite = np.isfinite(stack).all(axis=(1, 2))
-    return np.where(finite[:, None], np.linalg.eigvals(np.where(finite[:, None, None], stack, 0)), np.nan)
 
 
 def solve_each(stack: Array, right_sides: Array) -> Array:

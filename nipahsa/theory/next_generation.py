@@ -1,6 +1,6 @@
 """R0 by the next-generation matrix (van den Driessche and Watmough 2002, Math. Biosci. 180, 29-48)."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from nipahsa.errors import InputError, listing
-from nipahsa.formulas.calculus import Entries, jacobian
+from nipahsa.formulas.calculus import Entries, jacobian, tangent
 from nipahsa.formulas.graph import (
     COMPARISONS,
+    LOGICAL,
     ONE,
     ZERO,
     Array,
-    Evaluator,
     Expr,
     names_in,
     number,
@@ -22,12 +22,16 @@ from nipahsa.formulas.graph import (
     substitute,
     symbol,
 )
+from nipahsa.formulas.spectra import dominant_eigenvalue
 from nipahsa.formulas.terms import difference, holds_all_terms
 from nipahsa.model.model import Model
+from nipahsa.model.sections import Event
 from nipahsa.remarks import Kind, Remark
 from nipahsa.theory.disease_free import DiseaseFree
-from nipahsa.theory.matrices import MatrixFormula, connected_blocks, eigenvalues
+from nipahsa.theory.matrices import MatrixFormula, connected_blocks
 from nipahsa.theory.spillover import without_spillover
+
+_MOST_PROBED = 200
 
 
 @dataclass
@@ -57,6 +61,16 @@ class Numbers:
     disease_free: Array
 
 
+def linearised(rates: Sequence[Expr], symbols: Sequence[Expr]) -> Entries:
+    """The slopes of `rates` where all of `symbols` are 0."""
+    entries = jacobian(rates, symbols)
+    # A corner at no infection, as in max(I, 0), is judged from the side of a little infection.
+    tests = [node for node in ordered(entries.values()) if node.op in COMPARISONS]
+    decided = dict(zip(tests, substitute(tests, dict.fromkeys(symbols, number(1e-100))), strict=True))
+    at_zero = substitute(list(entries.values()), decided | dict.fromkeys(symbols, ZERO))
+    return {position: d for position, d in zip(entries, at_zero, strict=True) if d is not ZERO}
+
+
 class NextGeneration:
     def __init__(self, model: Model) -> None:
         if not model.infected:
@@ -68,20 +82,18 @@ class NextGeneration:
         self._onward = onward = without_spillover(model)
         symbols = [symbol(name) for name in self.infected]
 
-        def linearised(rates: list[Expr]) -> Entries:
-            entries = jacobian(rates, symbols)
-            # A corner at no infection, as in max(I, 0), is judged from the side of a little infection.
-            tests = [node for node in ordered(entries.values()) if node.op in COMPARISONS]
-            decided = dict(zip(tests, substitute(tests, dict.fromkeys(symbols, number(1e-100))), strict=True))
-            at_zero = substitute(list(entries.values()), decided | dict.fromkeys(symbols, ZERO))
-            return {position: d for position, d in zip(entries, at_zero, strict=True) if d is not ZERO}
-
-        self.F = linearised([onward.new_infections[name] for name in self.infected])
-        self.V = linearised([difference(onward.new_infections[name], onward.equations[name]) for name in self.infected])
+        self.new_rates = [onward.new_infections[name] for name in self.infected]
+        self.other_rates = [difference(onward.new_infections[name], onward.equations[name]) for name in self.infected]
+        self.F, self.V = linearised(self.new_rates, symbols), linearised(self.other_rates, symbols)
         self._all_blocks = [
             self._block(block) for block in sorted(connected_blocks(frozenset(self.F | self.V), len(symbols)))
         ]
         self.blocks = [block for block in self._all_blocks if block.entry_rows]
+        # A state from which no cycle of infection can be reached, such as the dead, has no bearing on R0.
+        self._bearing = {name for block in self.blocks for name in block.states}
+        links = [(self.infected[i], self.infected[j]) for i, j in self.F | self.V]
+        while more := {source for target, source in links if target in self._bearing} - self._bearing:
+            self._bearing |= more
         needed = [*self.F.values(), *self.V.values(), *map(symbol, onward.carriers)]
         self.disease_free = DiseaseFree(model, onward, needed)
         self.has_spillover = onward.has_spillover
@@ -131,11 +143,13 @@ class NextGeneration:
                 )
         return doubts
 
-    def at_the_start(self, model: Model) -> float:
-        """The reproduction number in the initial population, where R0 is that in the disease-free one."""
-        point = model.values | {"t": 0.0}
-        point |= dict(zip(self.disease_free.names, Evaluator(self.disease_free.start)(point), strict=True))
-        return max((float(_block_number(block, point, 1)[0][0]) for block in self.blocks), default=0.0)
+    def is_moved_by(self, event: Event) -> bool:
+        """Seeding infection changes no threshold, and neither does a state that has no bearing on transmission."""
+        return any(
+            state in self.disease_free.names
+            or (state in self._bearing and tangent([value], {symbol(state): ONE})[0] is not ONE)
+            for state, value in event.assignments
+        )
 
     def _check_carriers(self, model: Model) -> list[Remark]:
         """A state left out of [infected] by mistake looks like spillover, and would lower R0 unseen."""
@@ -160,6 +174,27 @@ class NextGeneration:
             else []
         )
 
+    def inputs_behind(self, model: Model) -> dict[str, list[str]]:
+        """For R0 and each block's number, the inputs that it depends on.
+
+        A rate may stand in F and V and still cancel, as that of onset does. Without a branch in the formulas, what
+        cancels at a few random points cancels everywhere.
+        """
+        nodes = ordered([*self.F.values(), *self.V.values(), *self.disease_free.rates, *self.disease_free.start])
+        names = [node.name for node in nodes if node.name in model.values]
+        moves = {name: np.ones(len(names), bool) for name in model.reproduction_names}
+        if len(names) < _MOST_PROBED and not any(node.op in LOGICAL | {"min", "max", "abs"} for node in nodes):
+            rng, size = np.random.default_rng(0), len(names) + 1
+            factors = np.repeat(rng.uniform(0.9, 1, (len(names), 2)), size, 1) * np.tile(
+                1 - 0.05 * np.eye(len(names), size, 1), 2
+            )
+            varied = {name: (model.values[name] or 0.01) * row for name, row in zip(names, factors, strict=True)}
+            for name, value in self(model.values | varied, 2 * size).by_name.items():
+                value = value.reshape(2, size)
+                moves[name] = ~np.isclose(value[:, 1:], value[:, :1], 1e-12, 0).all(axis=0)
+            moves["R0"] = np.any(list(moves.values()), axis=0)
+        return {key: [name for name, moved in zip(names, row, strict=True) if moved] for key, row in moves.items()}
+
     @property
     def output_names(self) -> list[str]:
         return ["R0", *(block.name for block in self.blocks if len(self.blocks) > 1)]
@@ -174,7 +209,7 @@ class NextGeneration:
         by_name: dict[str, Array] = {}
         for block in self._all_blocks:
             value, problems = _block_number(block, point, count)
-            for reason, runs in problems.items():
+            for reason, runs in problems.items() if block.states[0] in self._bearing or not self.blocks else ():
                 undefined[reason] = runs & ~no_state
                 value = np.where(runs | no_state, np.nan, value)
             by_name |= {f"R0_{name}": value for name in block.states}
@@ -212,23 +247,4 @@ def _block_number(block: Block, point: Mapping[str, Any], count: int) -> tuple[A
     with np.errstate(all="ignore"):
         for (i, j), entry in new.entries.items():
             matrix[rows.index(i)] += entry * time_spent[j]
-    return _dominant_eigenvalue(matrix.transpose(2, 0, 1)), problems
-
-
-def _dominant_eigenvalue(stack: Array) -> Array:
-    """Real and largest, for a non-negative matrix. An imaginary part passes through to first order."""
-    if stack.shape[-1] == 1:
-        return stack[:, 0, 0]
-    spectrum = eigenvalues(stack.real)
-    largest = spectrum.real.max(axis=1)
-    if not np.iscomplexobj(stack):
-        return largest
-    shifted = np.nan_to_num(stack.real - largest[:, None, None] * np.eye(stack.shape[-1]), posinf=0, neginf=0)
-    u, _, vh = np.linalg.svd(shifted)
-    left, right = u[:, :, -1], vh[:, -1]
-    simple = (abs(spectrum - largest[:, None]) <= 1e-9 * largest[:, None]).sum(axis=1) == 1
-    with np.errstate(all="ignore"):
-        slope = np.einsum("ri,rij,rj->r", left, stack.imag, right) / (left * right).sum(axis=1)
-    result = largest.astype(complex)
-    result.imag = np.where(simple, slope, np.nan)
-    return result
+    return dominant_eigenvalue(matrix.transpose(2, 0, 1)), problems

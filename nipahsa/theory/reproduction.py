@@ -12,18 +12,25 @@ from nipahsa.errors import listing
 from nipahsa.model.model import Model, takes_a_model
 from nipahsa.remarks import Kind, Remark
 from nipahsa.result import Result
+from nipahsa.theory.effective import at_start
 from nipahsa.theory.matrices import MatrixFormula
 from nipahsa.theory.next_generation import NextGeneration, next_generation
 
 if TYPE_CHECKING:
     from nipahsa.formulas.symbolic import Formula
 
+_FAR = 0.1
+
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class Reproduction(Result):
-    """`value` is R0, or NaN with the reason in `failures`. `formulas` holds those closed forms that were found."""
+    """`value` is R0, or NaN with the reason in `failures`. `formulas` holds those closed forms that were found.
+
+    `R_start` is the reproduction number in the initial population.
+    """
 
     value: float
+    R_start: float
     blocks: dict[str, float]
     block_states: dict[str, list[str]]
     disease_free: dict[str, float]
@@ -71,6 +78,7 @@ def r0(model: Model) -> Reproduction:
         formulas |= {f"{name}*": form for name, form in forms.disease_free.items() if state[name]}
     result = Reproduction(
         value=numbers["R0"],
+        R_start=float(at_start(model, model.values)[0]),
         blocks=blocks,
         block_states={block.name: block.states for block in theory.blocks if blocks},
         disease_free={n: state.get(n, 0.0) for n in model.states if n in state or n in model.infected},
@@ -106,6 +114,11 @@ def r0_notes(model: Model, theory: NextGeneration) -> list[Remark]:
                 Kind.METHOD, f"R0 is the largest of the numbers of the separate cycles of infection: {parts}.", ["R0"]
             )
         )
+    if kept := theory.disease_free.kept_size:
+        text = (
+            f"Births balance deaths in {listing(kept, 4)} only at the nominal values. For R0 it keeps its initial size."
+        )
+        notes.append(Remark(Kind.METHOD, text, ["R0"]))
     if theory.has_spillover:
         notes.append(
             Remark(
@@ -120,44 +133,35 @@ def r0_notes(model: Model, theory: NextGeneration) -> list[Remark]:
 
 
 def r0_warnings(model: Model, theory: NextGeneration) -> list[Remark]:
-    warnings = list(theory.doubts)
     free, values = theory.disease_free, model.values | {"t": 0.0}
-    state = free(values, 1)[:, 0]
-    if theory.periodic:
-        warnings.append(
-            Remark(
-                Kind.R0_TIME,
-                "R0 takes seasonal rates at t = 0. It is the number for that season, and no threshold for the whole "
-                "year.",
-                ["R0"],
-            )
-        )
-    if theory(values, 1).by_name["R0"][0] < 1 < (initial := theory.at_the_start(model)):
-        warnings.append(
-            Remark(
-                Kind.R0_POPULATION,
-                "R0 is below 1, but an outbreak can still grow: in the initial population the number is "
-                f"{initial:.3g}. R0 is for the disease-free state, which may take far longer than the horizon to "
-                "reach.",
-                ["R0"],
-            )
-        )
+    state, value = free(values, 1)[:, 0], theory(values, 1).by_name["R0"][0]
+    warnings = _beside_the_start(model, theory, value, at_start(model, values)[0])
     if free.by_hand and (moving := free.imbalance(values, state)):
         rates = listing(f"d{name}/dt = {rate:.4g}" for name, rate in moving.items())
-        warnings.append(
-            Remark(
-                Kind.R0_POPULATION,
-                f"The given disease-free state is not an equilibrium ({rates}). "
-                "R0 is the number for a population in that state, and no threshold for the long run.",
-                ["R0"],
-            )
+        text = (
+            f"The given disease-free state is not an equilibrium ({rates}). "
+            "R0 is the number for a population in that state, and no threshold for the long run."
         )
-    elif len(state) and not state.any():
-        warnings.append(
-            Remark(
-                Kind.R0_POPULATION,
-                "Without infection the population dies out, so R0 describes an empty population.",
-                ["R0"],
-            )
-        )
-    return warnings
+        warnings.append(Remark(Kind.R0_POPULATION, text, ["R0"]))
+    elif len(state) and not state.any() and not value > 0:
+        text = "Without infection the population dies out, so R0 describes an empty population."
+        warnings.append(Remark(Kind.R0_POPULATION, text, ["R0"]))
+    return warnings + theory.doubts
+
+
+def _beside_the_start(model: Model, theory: NextGeneration, value: float, start: float) -> list[Remark]:
+    """What R0 leaves out of this model, with R_start."""
+    causes = []
+    if theory.periodic:
+        causes.append("R0 takes seasonal rates at t = 0, so it is no threshold for the whole year.")
+    if events := [name for name, event in model.events.items() if theory.is_moved_by(event)]:
+        causes.append(f"R0 leaves out the event{'s' * (len(events) > 1)} {listing(events, 3)}.")
+    kind = Kind.R0_TIME if causes else Kind.R0_POPULATION
+    if abs(value - start) > _FAR * max(value, start) or min(value, start) < 0.99 < 1.01 < max(value, start):
+        causes.append(f"R0 ({value:.3g}) is for the disease-free state, which is far from the initial population.")
+    if not causes and not (np.isnan(value) and np.isfinite(start)):
+        return []
+    shown = f"{start:.3g}" if np.isfinite(start) else "undefined"
+    grows = ", so an outbreak can still grow" if value < 1 < start else ""
+    text = " ".join([*causes, f"R_start, the number in the initial population, is {shown}{grows}."])
+    return [Remark(kind, text, ["R0"])]

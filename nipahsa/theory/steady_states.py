@@ -9,9 +9,10 @@ from scipy import linalg
 from nipahsa.errors import InputError
 from nipahsa.formulas.calculus import jacobian, magnitudes
 from nipahsa.formulas.graph import Array, Evaluator, Expr, names_in, symbol, total
+from nipahsa.formulas.spectra import eigenvalues
 from nipahsa.model.model import Model
-from nipahsa.theory.disease_free import states_behind
-from nipahsa.theory.matrices import MatrixFormula, eigenvalues, solve_each
+from nipahsa.theory.disease_free import conserved_totals, states_behind
+from nipahsa.theory.matrices import MatrixFormula, solve_each
 
 _NEWTON_STEPS = 80
 _BATCH_STARTS = 16
@@ -55,10 +56,7 @@ class SteadyStates:
         size = len(self.names)
         states = np.random.default_rng(0).uniform(0.1, 1, (size, 3 * size + 5)) * self._size
         point = self.point(self._model.values, states)
-        rates = np.nan_to_num(self._rates.matrix(point, states.shape[1]), posinf=0, neginf=0)
-        scale = np.nan_to_num(self._sizes.matrix(point, states.shape[1]), posinf=0).max(axis=1, initial=0)
-        scale[scale == 0] = 1
-        totals = linalg.null_space((rates / scale[:, None]).T, rcond=1e-13).T / scale if size else np.zeros((0, 0))
+        totals = conserved_totals(self._rates.roots, point, states.shape[1]) if size else np.zeros((0, 0))
         self._totals = linalg.orth(totals.T).T if len(totals) else totals
         self._free = linalg.null_space(self._totals) if len(totals) else np.eye(size)
         order = linalg.qr(self._totals * np.where(self.infected, 1e-3, 1), pivoting=True)[2] if len(totals) else []

@@ -1,0 +1,114 @@
+"""The ways in which people's functions take their parameters and give their results."""
+
+import dataclasses
+import inspect
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from nipahsa.formulas.graph import Array
+from nipahsa.model.function import FunctionModel
+
+
+@dataclass(frozen=True)
+class Call:
+    """`form` is "names" for keyword arguments, or else one array whose "rows" or "columns" are the runs."""
+
+    form: Literal["names", "rows", "columns"]
+    vectorized: bool
+    whole: bool = False  # whole numbers are passed as int
+
+    def __call__(self, function: Callable[..., Any], fixed: Mapping[str, float], varied: Mapping[str, Array]) -> Any:
+        if self == _PLAIN:  # spared the arrays, which would cost more than many a function does
+            return function(**{**fixed, **{name: float(x[0]) for name, x in varied.items()}})
+        count = len(next(iter(varied.values())))
+        columns = {name: varied[name].copy() if name in varied else np.full(count, x) for name, x in fixed.items()}
+        if self.form != "names":
+            matrix = np.column_stack(list(columns.values()))
+            return function(matrix[0] if not self.vectorized else matrix if self.form == "rows" else matrix.T)
+        if self.whole:
+            columns |= {
+                name: x.astype(int) for name, x in columns.items() if (x == x.round()).all() and abs(x).max() < 2**53
+            }
+        single = [name for name in columns if not self.vectorized or (self.whole and name not in varied)]
+        return function(**columns | {name: columns[name][0].item() for name in single})
+
+
+_PLAIN = Call("names", False)
+
+
+def calls_to_try(model: FunctionModel) -> list[Call]:
+    """Floats come first, since NumPy would round whatever is put into an array that was made from an int."""
+    if not _takes_one_array(model):
+        return [Call("names", model.vectorized), Call("names", model.vectorized, whole=True)]
+    return [Call("rows", model.vectorized), Call("columns" if model.vectorized else "rows", True)]
+
+
+def _takes_one_array(model: FunctionModel) -> bool:
+    assert model.function
+    with suppress(TypeError, ValueError):  # from a function with no signature, or one that needs other arguments
+        signature = inspect.signature(model.function)
+        with suppress(TypeError):
+            signature.bind(**model.values)
+            return False
+        return next(iter(signature.bind(None).arguments)) not in model.values
+    return False
+
+
+def named_arrays(result: Any, vectorized: bool) -> Iterator[tuple[str, Array | None]]:
+    """Each part of a result under its name, or with None if it is no number. What has no name is y."""
+    if dataclasses.is_dataclass(result):
+        result = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    elif hasattr(result, "_asdict"):
+        result = result._asdict()
+    is_table = hasattr(result, "items") and (not vectorized or isinstance(result, Mapping) or np.ndim(result) != 1)
+    for name, value in result.items() if is_table else [("y", result)]:
+        yield from _arrays(str(name), value)
+
+
+def _arrays(name: str, value: Any) -> Iterator[tuple[str, Array | None]]:
+    if (
+        isinstance(value, tuple)
+        and len(value) > 1
+        and not all(isinstance(part, float | int | np.number) for part in value)
+    ):
+        for k, part in enumerate(value):
+            yield from _arrays(f"{name}[{k}]", part)
+        return
+    try:
+        yield name, np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        yield name, None
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The shape of one part of a result in one run. In a vectorized call the runs lie along `axis`."""
+
+    shape: tuple[int, ...]
+    axis: int = 0
+
+    @classmethod
+    def of(cls, array: Array, vectorized: bool) -> "Layout":
+        """From a call for one run."""
+        if array.size == 1:
+            return cls(())
+        if not vectorized:
+            return cls(array.shape)
+        if 1 not in (array.shape[0], array.shape[-1]):
+            raise ValueError(f"it gave an array of shape {array.shape} for one run")
+        return cls(array.shape[1:]) if array.shape[0] == 1 else cls(array.shape[:-1], -1)
+
+    def labels(self, name: str) -> list[str]:
+        return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(self.shape)] if self.shape else [name]
+
+    def by_run(self, name: str, array: Array | None, count: int) -> Array:
+        size = math.prod(self.shape)
+        if array is None or array.size != count * size:
+            found = "no number" if array is None else f"{array.size / count:g} values"
+            raise ValueError(f"it gave {found} for {name}, but {size} in the first run")
+        return (np.moveaxis(array, self.axis, 0) if self.axis else array).reshape(count, size)
