@@ -4,7 +4,8 @@ from pytest import approx
 from small_models import index, nominal, ode, said, sir
 
 import nipahsa
-from nipahsa.control import optimiser, strategies
+from nipahsa.control import optimiser
+from nipahsa.control.frontier import cost_effectiveness
 from nipahsa.control.problem import equations_of
 from nipahsa.formulas.graph import Evaluator
 from nipahsa.formulas.parser import parse
@@ -115,7 +116,7 @@ def test_a_switch_in_time_is_on_the_grid():
 
 
 def test_cost_effectiveness_marks_both_kinds_of_dominance():
-    table = strategies.cost_effectiveness(np.array([10.0, 30, 40, 50, 0]), np.array([10.0, 12, 20, 15, 0]))
+    table = cost_effectiveness(np.array([10.0, 30, 40, 50, 0]), np.array([10.0, 12, 20, 15, 0]), np.arange(5))
     assert table["dominance"].tolist() == ["", "extendedly dominated", "", "dominated", ""]
     assert table["icer"].tolist() == approx([1, np.nan, 3, np.nan, np.nan], nan_ok=True)
     assert table["acer"].tolist() == approx([1, 2.5, 2, 10 / 3, np.nan], nan_ok=True)

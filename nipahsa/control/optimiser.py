@@ -12,7 +12,7 @@ from nipahsa.formulas.graph import Array
 
 FIRST_INTERVALS, MOST_INTERVALS = 100, 25600
 RESIDUAL, GRID_ERROR = 1e-5, 5e-5  # what "converged" requires
-_AIM = 1e-8
+_AIM, _ROUGH_AIM = 1e-8, 1e-4
 _PIECES = 7
 _MOST_STEPS = 200_000
 _ROUNDS, _ITERATIONS = 8, 300
@@ -95,7 +95,7 @@ class Optimiser:
     def _residual(self, controls: Array, result: Pass, curvature: Array) -> float:
         return self._excess(controls, result, curvature) / self._scale(result.cost, 1e-6)
 
-    def improve(self, schedule: Schedule) -> tuple[Schedule, float, float]:
+    def improve(self, schedule: Schedule, aim: float = _AIM) -> tuple[Schedule, float, float]:
         """The best schedule on the same grid, with its cost and residual."""
         schedule = replace(schedule, controls=schedule.controls.copy())
         previous = np.inf
@@ -103,13 +103,13 @@ class Optimiser:
             result = self.run(schedule)
             curvature = self._curvature(schedule, result)
             residual = self._residual(schedule.controls[:, self.free], result, curvature)
-            if not residual > _AIM or not result.cost < previous or attempt == _ROUNDS:
+            if not residual > aim or not result.cost < previous or attempt == _ROUNDS:
                 break
             previous = result.cost
-            self._descend(schedule, result, curvature)
+            self._descend(schedule, result, curvature, aim)
         return schedule, result.cost, residual
 
-    def _descend(self, schedule: Schedule, start: Pass, curvature: Array) -> None:
+    def _descend(self, schedule: Schedule, start: Pass, curvature: Array, aim: float) -> None:
         """One run of L-BFGS-B, in variables scaled so that the Hessian is near the identity."""
         size, span = self._scale(start.cost, 1e-6), self.high - self.low
         # A cost that is linear in a control has no curvature. Its slope then sets the scale.
@@ -132,7 +132,7 @@ class Optimiser:
             return (latest.cost - start.cost) / size, (latest.gradient[:, self.free] / (stretch * size)).ravel()
 
         def stop_when_optimal(intermediate_result: optimize.OptimizeResult) -> None:
-            if self._residual(schedule.controls[:, self.free], latest, curvature) <= _AIM:
+            if self._residual(schedule.controls[:, self.free], latest, curvature) <= aim:
                 raise StopIteration
 
         found = optimize.minimize(
@@ -175,3 +175,33 @@ class Optimiser:
                 return Optimum(schedule, cost, residual, float(np.maximum(error, step_error)), intervals)
             intervals *= 2
             schedule = self.on_grid(intervals, schedule)
+
+    def starts(self) -> list[Schedule]:
+        """The best constant effort, none, the most, and the most for each third of the horizon."""
+        grid, _ = self.resolved(self.on_grid(FIRST_INTERVALS, None))
+
+        def at(effort: Array | float) -> Schedule:
+            controls = grid.controls.copy()
+            controls[:, self.free] = self.low + np.reshape(effort, (-1, 1)) * (self.high - self.low)
+            return replace(grid, controls=controls)
+
+        constant = min(map(at, np.linspace(0, 1, 21)), key=lambda one: np.nan_to_num(self.run(one).cost, nan=np.inf))
+        third = 3 * grid.middles // grid.edges[-1]
+        return [constant, at(0), at(1), *(at(third == k) for k in range(3))]
+
+    def best_from(
+        self, first: Optimum, starts: Sequence[Schedule], resting_cost: float
+    ) -> tuple[Optimum, list[Schedule]]:
+        """The best of `first` and what the `starts` lead to, and a schedule from each other basin that they found."""
+        best, basins = first, [(first.cost, first.schedule)]
+        for start in starts:
+            rough, cost, _ = self.improve(self.resolved(self.on_grid(FIRST_INTERVALS, start))[0], _ROUGH_AIM)
+            size = self._scale(cost, 1e-6)
+            if not np.isfinite(cost) or any(-GRID_ERROR * size <= cost - other <= 0.01 * size for other, _ in basins):
+                continue
+            # A coarse grid costs a little, so a basin that is nearly as good is refined too.
+            if not cost > best.cost + 0.05 * size:
+                found = self.solve(rough, resting_cost)
+                best = found if not found.cost >= best.cost - GRID_ERROR * size else best
+            basins.append((cost, rough))
+        return best, [schedule for cost, schedule in basins if cost > best.cost + 0.01 * self._scale(cost, 1e-6)]

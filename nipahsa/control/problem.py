@@ -52,7 +52,7 @@ def require_objective(model: Model) -> Objective:
 
 
 def effects_of(model: Model, outputs: Sequence[str]) -> dict[str, Expr]:
-    """The outcomes that strategies are to avert: those named, or else infections and deaths."""
+    """The outcomes that strategies are judged by: those named, or else the outputs infections, cases and deaths."""
     names = list(outputs) or [name for name in model.outputs if name in ("infections", "cases", "deaths")]
     effects = {name: model.summary(name) for name in names}
     for name, effect in effects.items():
@@ -82,6 +82,10 @@ class Equations:
         if set(model.controls).intersection(names_in([terminal, *self.initial])):
             raise InputError(f"{model.origin}: a control cannot be in objective.terminal or in an initial value.")
         self.effects = effects_of(model, outputs)
+        # Every effect is counted so that more of it is better.
+        self.signs = {name: -1 if model.better(name) == "higher" else 1 for name in self.effects}
+        self.columns = {name: f"{name}_{'averted' if sign > 0 else 'gained'}" for name, sign in self.signs.items()}
+        self.asked = [name for name in outputs if not model.better(name)]
         self.reductions = [node for node in ordered(self.effects.values()) if node.op in ("integral", "final")]
         self.switches = Switches(roots, [*self.states, *self.controls], ())
         self.switch_parameters = names_in(timed(roots, self.states, COMPARISONS))

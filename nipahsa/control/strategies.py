@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import Any
@@ -12,48 +12,20 @@ import pandas as pd
 
 from nipahsa import limits, progress
 from nipahsa.arguments import Names, listed
-from nipahsa.control.optimiser import GRID_ERROR, RESIDUAL, Optimiser, Optimum
+from nipahsa.control.frontier import cost_effectiveness, equals_of
+from nipahsa.control.optimiser import GRID_ERROR, RESIDUAL, Optimiser
 from nipahsa.control.problem import Equations, equations_of
 from nipahsa.control.schedule_text import as_formula
+from nipahsa.control.solved import Solved, measured, negative_states
 from nipahsa.errors import ComputationError, InputError, listing, require_known
 from nipahsa.model.model import Model, takes_a_model
 from nipahsa.remarks import Kind, Remark
 from nipahsa.result import Result
+from nipahsa.runs import flags
 
 NONE = "none"
 Strategies = str | Sequence[str | Sequence[str]] | None
 _MOST_STRATEGIES = 255
-
-
-@dataclass
-class Solved:
-    active: tuple[str, ...]
-    optimum: Optimum
-    effort: float
-    averted: dict[str, float]
-    states: np.ndarray
-
-    def row(self, name: str) -> dict[str, Any]:
-        head = {
-            "strategy": name,
-            "J": self.optimum.cost,
-            "converged": self.optimum.converged,
-            "control_cost": self.effort,
-        }
-        return head | {f"{key}_averted": value for key, value in self.averted.items()}
-
-
-def measured(equations: Equations, values: Mapping[str, float], active: tuple[str, ...], optimum: Optimum) -> Solved:
-    """Against no control on the same steps, so that even a small effect is not lost in their error."""
-    schedule = optimum.schedule
-    resting = np.tile([control.value for control in equations.model.controls.values()], (len(schedule.controls), 1))
-    (on, with_control), (off, without) = (
-        (result := equations.full_pass(values, one), equations.outcomes(values, result, one))
-        for one in (schedule, replace(schedule, controls=resting))
-    )
-    differences = {key: without[key] - value for key, value in with_control.items()}
-    averted = {key: 0.0 if abs(change) <= 1e-11 * abs(without[key]) else change for key, change in differences.items()}
-    return Solved(active, optimum, float(on.integrals[0] - off.integrals[0]), averted, on.states)
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -72,6 +44,17 @@ class OptimalControl(Result):
     def best(self) -> str:
         return min(self.strategies or [NONE], key=lambda name: self._solved[name].optimum.cost)
 
+    @property
+    def _effect(self) -> str | None:
+        """The column that the ratios use."""
+        return next(iter(self._equations.columns.values()), None)
+
+    @property
+    def _unsaid(self) -> bool:
+        """Whether the first outcome was taken as one to avert, without the model's word, and the optimum raises it."""
+        first = next(iter(self._equations.effects), None)
+        return first in self._equations.asked and self._solved[self.best].effects[str(self._effect)] < 0
+
     def _get(self, strategy: str | None) -> Solved:
         require_known(strategy or self.best, self._solved, "a strategy that was solved")
         return self._solved[strategy or self.best]
@@ -89,8 +72,14 @@ class OptimalControl(Result):
                 {"residual": optimum.residual, "grid_error": optimum.grid_error, "intervals": optimum.intervals}
             )
         columns: dict[str, Any] = {key: [row[key] for row in rows] for key in rows[0]}
-        if effects := list(self._equations.effects):
-            columns |= cost_effectiveness(np.array(columns["control_cost"]), np.array(columns[f"{effects[0]}_averted"]))
+        if self._effect:
+            equals = equals_of([self._solved[name] for name in columns["strategy"]])
+            ratios = cost_effectiveness(np.array(columns["control_cost"]), np.array(columns[self._effect]), equals)
+            columns |= (
+                {key: np.full(len(rows), "" if key == "dominance" else np.nan) for key in ratios}
+                if self._unsaid
+                else ratios
+            )
         return pd.DataFrame(columns | {key: [row[key] for row in checks] for key in checks[0]})
 
     def schedule(self, strategy: str | None = None) -> pd.DataFrame:
@@ -112,27 +101,6 @@ class OptimalControl(Result):
         slopes = self._equations.cost_gradient(values, optimum.schedule) * [values[name] for name in names]
         table = pd.DataFrame({"parameter": names, "elasticity": slopes / (optimum.cost or np.nan) + 0.0})
         return table.sort_values("elasticity", key=abs, ascending=False, kind="stable", ignore_index=True)
-
-
-def cost_effectiveness(cost: np.ndarray, effect: np.ndarray) -> dict[str, np.ndarray]:
-    """Average ratios, and incremental ones along the frontier of strategies that no other, or mix of two, beats."""
-    with np.errstate(all="ignore"):
-        acer = np.where(effect > 0, cost / effect, np.nan)
-    no_worse = (cost[:, None] >= cost) & (effect[:, None] <= effect)
-    # Of strategies that are exactly alike, doing nothing (the last) stands, or else the first.
-    seniority = np.roll(np.arange(len(cost)), -1)
-    dominated = (no_worse & (~no_worse.T | (seniority[:, None] > seniority))).any(axis=1)
-    status, icer = np.where(dominated, "dominated", "").astype(object), np.full(len(cost), np.nan)
-    frontier: list[int] = []
-    for k in (k for k in np.argsort(effect) if not status[k]):
-        while frontier:
-            icer[k] = (cost[k] - cost[frontier[-1]]) / (effect[k] - effect[frontier[-1]])
-            if not icer[k] < icer[frontier[-1]]:
-                break
-            beaten = frontier.pop()
-            status[beaten], icer[beaten] = "extendedly dominated", np.nan
-        frontier.append(k)
-    return {"acer": acer, "icer": icer, "dominance": status}
 
 
 def _subsets(model: Model, strategies: Strategies) -> list[tuple[str, ...]]:
@@ -165,7 +133,8 @@ def optimal_control(model: Model, strategies: Strategies = None, *, outputs: Nam
     """Minimise the model's objective over its controls.
 
     `strategies` lists sets of controls such as "u1+u3", or is "all" for every set. By default all controls
-    work together. `outputs` are the outcomes to count as averted; by default infections and deaths.
+    work together. `outputs` are the outcomes to count as averted, or as gained where the model says that higher is
+    better; by default those called infections, cases and deaths.
     """
     equations = equations_of(model, tuple(listed(outputs)))
     subsets, values = _subsets(model, strategies), model.values
@@ -179,13 +148,15 @@ def optimal_control(model: Model, strategies: Strategies = None, *, outputs: Nam
     solved[NONE] = measured(equations, values, (), resting)
     with progress.task("Optimising", len(subsets)) as advance:
         for active in subsets:
-            optimum = Optimiser(equations, values, active).solve(None, resting.cost)
+            optimiser = Optimiser(equations, values, active)
+            first = optimiser.solve(None, resting.cost)
             # More controls can do no worse than fewer. If they do, that was a local minimum.
-            rival = min((s.optimum for s in solved.values() if set(s.active) < set(active)), key=lambda o: o.cost)
-            if not optimum.cost <= rival.cost + GRID_ERROR * abs(rival.cost):
-                again = Optimiser(equations, values, active).solve(rival.schedule, resting.cost)
-                optimum = optimum if optimum.cost < again.cost else again
-            solved["+".join(active)] = measured(equations, values, active, optimum)
+            fewer = min((s.optimum for s in solved.values() if set(s.active) < set(active)), key=lambda o: o.cost)
+            starts = optimiser.starts() + [fewer.schedule] * (
+                not first.cost <= fewer.cost + GRID_ERROR * abs(fewer.cost)
+            )
+            optimum, rivals = optimiser.best_from(first, starts, resting.cost)
+            solved["+".join(active)] = replace(measured(equations, values, active, optimum), rivals=rivals)
             advance(1)
     if unconverged := [name for name, one in solved.items() if not one.optimum.converged]:
         result.failures.append(
@@ -198,8 +169,8 @@ def optimal_control(model: Model, strategies: Strategies = None, *, outputs: Nam
     result.notes.append(
         Remark(
             Kind.METHOD,
-            "A converged schedule meets Pontryagin's necessary conditions to the residual shown. As with any local "
-            "method, a better one may exist.",
+            "A converged schedule meets Pontryagin's necessary conditions to the residual shown. It is the best from "
+            "seven starting schedules, but a better one may exist.",
         )
     )
     if equations.effort_pays or any(one.effort < 0 for one in solved.values()):
@@ -210,12 +181,24 @@ def optimal_control(model: Model, strategies: Strategies = None, *, outputs: Nam
                 "ratios are net of that saving. To keep them apart, count the infections in a state.",
             )
         )
-    if equations.effects:
-        result.notes.append(
-            Remark(
-                Kind.METHOD,
-                f"acer and icer are control cost for each unit of {next(iter(equations.effects))} averted, in the "
-                "objective's own units.",
-            )
+    names = [*result.strategies, NONE]
+    equals = equals_of([solved[name] for name in names])
+    if same := [" = ".join(np.array(names)[equals == k]) for k in np.unique(equals) if (equals == k).sum() > 1]:
+        result.notes.append(Remark(Kind.CHOICE, f"Equal to within the optimiser's error: {'; '.join(same)}."))
+    below = {state for one in solved.values() for state in negative_states(model, one.states)}
+    result.warnings += flags.at_nominal_values(
+        {flags.flag(flags.NEGATIVE, state): np.zeros(1, int) for state in sorted(below)}
+    )
+    if result._unsaid:
+        text = (
+            f"The best strategy raises {equations.asked[0]}, so it is not taken as one to avert, and no ratio or "
+            "dominance is given. Say which way is better in [outputs]."
         )
+        result.warnings.append(Remark(Kind.CHOICE, text, equations.asked[:1]))
+    elif result._effect:
+        text = (
+            f"acer and icer are control cost for each unit of {' '.join(result._effect.rsplit('_', 1))}, in the "
+            "objective's own units."
+        )
+        result.notes.append(Remark(Kind.METHOD, text))
     return result

@@ -8,14 +8,17 @@ import pandas as pd
 
 from nipahsa import progress
 from nipahsa.arguments import Names, listed
-from nipahsa.control.optimiser import Optimiser, Optimum
+from nipahsa.control.frontier import equals_of
+from nipahsa.control.optimiser import Optimiser
 from nipahsa.control.problem import equations_of
-from nipahsa.control.strategies import NONE, OptimalControl, Strategies, measured, optimal_control
+from nipahsa.control.solved import Solved, measured, negative_states
+from nipahsa.control.strategies import NONE, OptimalControl, Strategies, optimal_control
 from nipahsa.errors import InputError
 from nipahsa.formulas.graph import Array
 from nipahsa.model.model import Model, takes_a_model
 from nipahsa.remarks import Kind, Remark
 from nipahsa.result import TableResult
+from nipahsa.runs import flags
 from nipahsa.runs.batches import in_parallel
 from nipahsa.runs.sampling import sample
 
@@ -39,19 +42,27 @@ class ControlUncertainty(TableResult):
 def _solve_draws(
     model: Model,
     outputs: tuple[str, ...],
-    nominal: dict[str, tuple[tuple[str, ...], Optimum]],
+    nominal: dict[str, Solved],
     draws: list[dict[str, float]],
 ) -> list[tuple[dict, Array]]:
     equations, times, rows = equations_of(model, outputs), np.linspace(0, model.horizon, _BAND_TIMES), []
     for draw in draws:
-        values, resting_cost = model.values | draw, np.nan
-        for name, (active, guide) in nominal.items():
-            optimiser = Optimiser(equations, values, active)
+        values, resting_cost, solved, regrets = model.values | draw, np.nan, [], []
+        for one in nominal.values():
+            optimiser, guide = Optimiser(equations, values, one.active), one.optimum
             optimum = optimiser.solve(guide.schedule, resting_cost, guide.intervals)
-            resting_cost = resting_cost if active else optimum.cost
+            if one.active:
+                # In this draw another basin may be the deepest.
+                constant = [s for s in optimiser.starts()[:1] if optimiser.run(s).cost < optimum.cost]
+                optimum, _ = optimiser.best_from(optimum, one.rivals + constant, resting_cost)
+            else:
+                resting_cost = optimum.cost
             following, _ = optimiser.resolved(optimiser.on_grid(guide.intervals, guide.schedule))
-            row = measured(equations, values, active, optimum).row(name)
-            rows.append((row | {"regret": optimiser.run(following).cost - optimum.cost}, optimum.schedule.at(times)))
+            solved.append(measured(equations, values, one.active, optimum))
+            regrets.append(optimiser.run(following).cost - optimum.cost)
+        for name, one, regret, equal in zip(nominal, solved, regrets, equals_of(solved), strict=True):
+            hidden = {"equal": equal, "negative": negative_states(model, one.states)}
+            rows.append((one.row(name) | {"regret": regret} | hidden, one.optimum.schedule.at(times)))
     return rows
 
 
@@ -74,8 +85,9 @@ def control_uncertainty(
     if willingness_to_pay is not None and not 0 <= willingness_to_pay < np.inf:
         raise InputError("The willingness to pay must be a number of at least 0.")
     nominal = optimal_control(model, strategies, outputs=outputs)
-    parameters = sample(model, "prcc", n=n, seed=seed).to_frame()
-    guides = {name: (solved.active, solved.optimum) for name, solved in nominal._solved.items()}
+    design = sample(model, "prcc", n=n, seed=seed)
+    parameters = design.to_frame()
+    guides = nominal._solved
     records = parameters.to_dict("records")
     batches = [records[k : k + 10] for k in range(0, n, 10)]
     if n_jobs is None and n * len(nominal.strategies) < _SOLVES_WORTH_A_PROCESS:
@@ -89,12 +101,20 @@ def control_uncertainty(
             advance(len(batch) // len(guides))
     draws = pd.DataFrame(row for row, _ in rows)
     draws.insert(0, "draw", np.repeat(np.arange(n), len(guides)))
+    equals, negative = draws.pop("equal"), draws.pop("negative").explode().dropna()
+    marked = {
+        flags.flag(flags.NEGATIVE, state): np.unique(runs // len(guides))
+        for state, runs in negative.groupby(negative).groups.items()
+    }
     good = draws.groupby("draw")["converged"].transform("all").to_numpy()
     result = ControlUncertainty(
         nominal=nominal,
-        table=_summary(draws, good, willingness_to_pay),
+        table=_summary(
+            draws.assign(equal=equals), good, None if nominal._unsaid else nominal._effect, willingness_to_pay
+        ),
         draws=pd.concat([draws, parameters.iloc[draws["draw"]].reset_index(drop=True)], axis=1),
         bands=_bands(nominal, draws["strategy"].to_numpy()[good], np.array([profile for _, profile in rows])[good]),
+        warnings=flags.among_runs(marked, design),
         failures=list(nominal.failures),
     )
     if not good.all():
@@ -108,7 +128,7 @@ def control_uncertainty(
     rule = (
         "the lowest acer"
         if willingness_to_pay is None
-        else f"the highest net benefit at {willingness_to_pay:g} for each unit averted"
+        else f"the highest net benefit at {willingness_to_pay:g} for each unit of effect"
     )
     result.notes.append(
         Remark(
@@ -118,7 +138,7 @@ def control_uncertainty(
     return result
 
 
-def _summary(draws: pd.DataFrame, good: Array, willingness_to_pay: float | None) -> pd.DataFrame:
+def _summary(draws: pd.DataFrame, good: Array, effect: str | None, willingness_to_pay: float | None) -> pd.DataFrame:
     names = list(dict.fromkeys(draws["strategy"]))
     kept = draws[good]
     by_strategy = kept.groupby("strategy")
@@ -128,7 +148,7 @@ def _summary(draws: pd.DataFrame, good: Array, willingness_to_pay: float | None)
         by_strategy["regret"].mean(),
         by_strategy["regret"].quantile(0.975),
     )
-    if effect := next((column for column in draws if column.endswith("_averted")), None):
+    if effect:
         if willingness_to_pay is None:
             # Where nothing averts anything, doing nothing is the choice.
             score = (
@@ -138,6 +158,7 @@ def _summary(draws: pd.DataFrame, good: Array, willingness_to_pay: float | None)
             )
         else:
             score = kept["control_cost"] - willingness_to_pay * kept[effect]
+        score = score.groupby([kept["draw"], kept["equal"]]).transform("min")
         least = score.groupby(kept["draw"]).transform("min")
         wins = score <= least + 1e-6 * least.abs()
         table["p_most_cost_effective"] = (

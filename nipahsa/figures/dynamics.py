@@ -174,9 +174,9 @@ def control(result: OptimalControl, *names: str, kind: str | None = None) -> Fig
 def _cost_effectiveness_plane(result: OptimalControl) -> Figure:
     table = result.to_frame()
     figure, (ax,) = panels(1, 3.4)
-    effect = next((column for column in table if column.endswith("_averted")), None)
-    if effect is None:
-        style.say(ax, "The model has no outcome to avert")
+    effect = result._effect
+    if effect is None or result._unsaid:
+        style.say(ax, "No outcome to judge by")
         return figure
     frontier, beaten = table[table["dominance"] == ""].sort_values(effect), table[table["dominance"] != ""]
     handles = ax.plot(frontier[effect], frontier["control_cost"], "o-", color=BLUE)
@@ -203,7 +203,7 @@ def _cost_effectiveness_plane(result: OptimalControl) -> Figure:
     ax.margins(0.08, 0.18)
     ax.locator_params(axis="x", nbins=4)
     ax.set(
-        xlabel=style.plain(effect.removesuffix("_averted") + " averted"),
+        xlabel=style.plain(" ".join(effect.rsplit("_", 1))),
         ylabel="Cost of the controls",
         title="Cost against effect",
     )
