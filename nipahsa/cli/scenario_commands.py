@@ -39,6 +39,10 @@ def ensemble(
         str | None,
         option("--minimise", metavar="OUTPUT", help="Give the value of information for minimising this."),
     ] = None,
+    maximise: Annotated[
+        str | None,
+        option("--maximise", metavar="OUTPUT", help="Give the value of information for maximising this."),
+    ] = None,
     n: Count = None,
     seed: Seed = 0,
     sampler: Annotated[str, typer.Option("--sampler", help="sobol, lhs or random.")] = "sobol",
@@ -52,12 +56,17 @@ def ensemble(
     """Monte Carlo over the baseline and the scenarios.
 
     By default all the model's scenarios run. Tables: ensemble, probabilities, averted, best, draws, bands;
-    evidence and narrowing with --constrain; information with --minimise.
+    evidence and narrowing with --constrain; information with --minimise or --maximise.
     """
+    from nipahsa.ensemble.result import direction
     from nipahsa.runs.readout import chosen_outputs
 
     model = source.baseline
-    wanted = list(dict.fromkeys([*chosen_outputs(model, outputs), *([minimise] if minimise else [])]))
+    if minimise and maximise:
+        raise InputError("Give --minimise or --maximise, not both.")
+    aim = minimise or maximise
+    better = direction(model, aim, "lower" if minimise else "higher") if aim else None
+    wanted = list(dict.fromkeys([*chosen_outputs(model, outputs), *([aim] if aim else [])]))
     result = nipahsa.run_ensemble(
         model,
         source.scenario_names or None,
@@ -85,16 +94,11 @@ def ensemble(
     results: list[Any] = [result]
     if result.evidence and result.narrowing is not None:
         tables |= {"evidence": result.evidence.to_frame, "narrowing": result.narrowing.copy}
-    if minimise:
-        results.append(result.value_of_information(minimise))
+    if aim:
+        results.append(result.value_of_information(aim, better))
         tables["information"], figures["information"] = results[-1].to_frame, (results[-1], None)
-    also = [
-        "probabilities",
-        *(["averted", "best"] if len(result.runs) > 1 else []),
-        "evidence",
-        "narrowing",
-        "information",
-    ]
+    compared = result._comparisons() if len(result.runs) > 1 and printer.format == "table" else {}
+    also = ["probabilities", *compared.items(), "evidence", "narrowing", "information"]
     printer.show(tables, *results, also=also, figures=figures)
 
 

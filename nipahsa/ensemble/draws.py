@@ -32,7 +32,14 @@ class Draws:
         return len(self.values)
 
     def kept(self, keep: Array) -> "Draws":
-        return replace(self, values=self.values[keep], quantiles=self.quantiles[keep])
+        """A scenario's own distribution must stay whole, so quantiles that the choice has narrowed are spread again."""
+        from scipy import stats
+
+        quantiles = self.quantiles[keep].copy()
+        for name, column in quantiles.items():
+            if stats.kstest(column, "uniform").pvalue < 0.2:
+                quantiles[name] = (stats.rankdata(column, "ordinal") - 0.5) / len(column)
+        return replace(self, values=self.values[keep], quantiles=quantiles)
 
     def design(self, baseline: Model, scenario: Model | None = None, changed: tuple[str, ...] = ()) -> Design:
         """The draws as `scenario` sees them. A parameter that it changes by a formula keeps its draw."""

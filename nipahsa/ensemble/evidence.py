@@ -10,10 +10,11 @@ from nipahsa.ensemble.draws import Draws, make_draws
 from nipahsa.errors import ComputationError, InputError, listing
 from nipahsa.formulas.graph import Array
 from nipahsa.model.model import Model, takes_a_model
-from nipahsa.remarks import Kind, Remark
+from nipahsa.remarks import Kind, Remark, of_kind
 from nipahsa.result import TableResult
 from nipahsa.runs.evaluation import run_plan
 from nipahsa.runs.ode_plan import OdePlan
+from nipahsa.runs.readout import EVIDENCE
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -37,10 +38,13 @@ def check_evidence(
 def compare(model: Model, draws: Draws | None, rtol: float, n_jobs: int | None) -> EvidenceCheck:
     if not model.evidence:
         raise InputError(f"{model.name} has no [evidence] entries to compare with.")
-    plan = OdePlan(model, [entry.formula for entry in model.evidence.values()], rtol=rtol)
+    plan = OdePlan(model, [EVIDENCE + name for name in model.evidence], rtol=rtol)
     nominal = plan({}, 1).values
-    implied = nominal if draws is None else run_plan(plan, draws.design(model), n_jobs=n_jobs).values
-    rows, warnings, agrees = [], [], np.ones(len(implied), bool)
+    runs = None if draws is None else run_plan(plan, draws.design(model), n_jobs=n_jobs)
+    implied, warnings = (
+        (nominal, []) if runs is None else (runs.values, of_kind(runs.warnings, Kind.NEGATIVE, Kind.CUT_PEAK))
+    )
+    rows, agrees = [], np.ones(len(implied), bool)
     for (name, entry), value, column in zip(model.evidence.items(), nominal[0], implied.T, strict=True):
         low, high = entry.interval
         inside, defined = (column >= low) & (column <= high), column[~np.isnan(column)]
@@ -72,6 +76,12 @@ def compare(model: Model, draws: Draws | None, rtol: float, n_jobs: int | None) 
                     [entry.formula],
                 )
             )
+    if not agrees.any() and not of_kind(warnings, Kind.EVIDENCE, Kind.FAILED_RUNS):
+        warnings.append(
+            Remark(
+                Kind.EVIDENCE, f"Each piece of evidence is met by some draws, but none of {len(agrees):,} meets all."
+            )
+        )
     columns = [
         "evidence",
         "implied",
@@ -93,7 +103,11 @@ def constrained(draws: Draws, check: EvidenceCheck) -> tuple[Draws, pd.DataFrame
     """The draws that meet the evidence, and how the central 95% of each parameter narrowed."""
     if check.agrees.sum() < 2:
         shares = listing(f"{row.evidence} in {row.share_agreeing:.1%}" for row in check.table.itertuples())
-        causes = " ".join(check.warnings) or f"Singly they hold ({shares}), but not together."
+        causes = (
+            f"Singly they hold ({shares}), but not together."
+            if check.table["share_agreeing"].all()
+            else " ".join(check.warnings)
+        )
         raise ComputationError(
             f"{check.agrees.sum()} of {len(draws):,} draws meet the evidence. {causes} Change the ranges, or raise n."
         )

@@ -19,15 +19,18 @@ _FOLDS = 5
 class ValueOfInformation(TableResult):
     """The EVPI, and then each parameter's EVPPI, with standard errors.
 
-    `best` is the scenario with the lowest mean of `output`, in whose units the values are.
+    `best` is the scenario with the best mean of `output`, in whose units the values are.
     """
 
     output: str
     best: str
 
 
-def value_of_information(output: str, losses: pd.DataFrame, parameters: pd.DataFrame) -> ValueOfInformation:
-    """`losses` has a column for each scenario, and the same rows as `parameters`."""
+def value_of_information(
+    output: str, values: pd.DataFrame, parameters: pd.DataFrame, better: str
+) -> ValueOfInformation:
+    """`values` has a column for each scenario, and the same rows as `parameters`."""
+    losses, most = (values, "lowest") if better == "lower" else (-values, "highest")
     if losses.shape[1] < 2:
         raise InputError("The value of information is about a choice. Give at least one scenario besides the baseline.")
     complete = losses.notna().all(axis=1).to_numpy()
@@ -52,7 +55,7 @@ def value_of_information(output: str, losses: pd.DataFrame, parameters: pd.DataF
         result.notes.append(
             Remark(
                 Kind.CHOICE,
-                f"{result.best} has the lowest {output} in every draw, so no measurement would change the choice. Add "
+                f"{result.best} has the {most} {output} in every draw, so no measurement would change the choice. Add "
                 "its cost to the output.",
                 [output],
             )
@@ -61,9 +64,9 @@ def value_of_information(output: str, losses: pd.DataFrame, parameters: pd.DataF
         result.notes.append(
             Remark(
                 Kind.CHOICE,
-                f"{result.best} has the lowest mean {output}. Each value is how much lower that mean would be if the "
-                "parameter "
-                "were known before choosing. One within two standard errors of 0, or below it, is not resolved.",
+                f"{result.best} has the {most} mean {output}. Each value is how much {better} that mean would be if "
+                "the parameter were known before choosing. One within two standard errors of 0, or below it, is not "
+                "resolved.",
                 [output],
             )
         )

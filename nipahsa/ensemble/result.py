@@ -9,24 +9,29 @@ from nipahsa.ensemble.evidence import EvidenceCheck
 from nipahsa.ensemble.information import ValueOfInformation, value_of_information
 from nipahsa.errors import InputError, require_known
 from nipahsa.model.model import Model
+from nipahsa.model.sections import DIRECTIONS
 from nipahsa.result import Result
-from nipahsa.runs.evaluation import Runs
+from nipahsa.runs.result import Runs, apart_from
 
 BASELINE = "baseline"
+_SUMMARY = ("mean", "sd", "q025", "median", "q975", "mc_error")
 
 
 def _summary(values: pd.Series) -> dict[str, float]:
     low, median, high = values.quantile([0.025, 0.5, 0.975])
     spread = values.std() if values.nunique() != 1 else 0.0
     error = spread / np.sqrt(max(values.count(), 1))
-    return {
-        "mean": values.mean(),
-        "sd": spread,
-        "q025": low,
-        "median": median,
-        "q975": high,
-        "mc_error": error,
-    }
+    return dict(zip(_SUMMARY, (values.mean(), spread, low, median, high, error), strict=True))
+
+
+def direction(model: Model, output: str, asked: str | None) -> str:
+    stated = model.better(output)
+    require_known(asked or "lower", DIRECTIONS, "a direction")
+    if asked and stated and asked != stated:
+        raise InputError(
+            f"The model says that {stated} is better for {output}. Use --{'min' if stated == 'lower' else 'max'}imise."
+        )
+    return asked or stated or "lower"
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -78,53 +83,65 @@ class Ensemble(Result):
                 rows.append((name, condition, p, max(middle - reach, 0), min(middle + reach, 1), holds.isna().sum()))
         return pd.DataFrame(rows, columns=["scenario", "condition", "probability", "low", "high", "failed"])
 
+    def _losses(self, output: str) -> pd.DataFrame:
+        """The values, turned so that lower is better."""
+        return -self.values(output) if self.model.better(output) == "higher" else self.values(output)
+
+    def _differences(self, output: str) -> pd.DataFrame:
+        """By draw and scenario: the baseline less the scenario, or the reverse where higher is better."""
+        losses = self._losses(output)
+        return losses.rsub(losses[BASELINE], axis=0).drop(columns=BASELINE)
+
     def averted(self) -> pd.DataFrame:
-        """The baseline less each scenario, draw by draw. `p_lower` is the chance that the scenario is lower."""
-        rows = []
+        """The baseline less each scenario, draw by draw. `p_lower` is the chance that the scenario is lower.
+
+        Where the model says that higher is better it is the gain instead, and a column `p_better` is added.
+        """
+        rows, higher = [], [name for name in self.outputs if self.model.better(name) == "higher"]
         for output in self.outputs:
-            table = self.values(output)
-            for name in table.columns[1:]:
-                difference = (table[BASELINE] - table[name]).dropna()
-                lower = difference > self._resolution(table)[difference.index]
-                rows.append(
-                    {
-                        "scenario": name,
-                        "output": output,
-                        **_summary(difference),
-                        "p_lower": lower.mean(),
-                        "failed": len(table) - len(difference),
-                    }
-                )
-        return pd.DataFrame(
-            rows,
-            columns=[
-                "scenario",
-                "output",
-                "mean",
-                "sd",
-                "q025",
-                "median",
-                "q975",
-                "mc_error",
-                "p_lower",
-                "failed",
-            ],
-        )
+            resolution = self._resolution(self.values(output))
+            for name, column in self._differences(output).items():
+                change, least = column.dropna(), resolution[column.notna()]
+                better = (change > least).mean()
+                lower = (change < -least).mean() if output in higher else better
+                known = better if self.model.better(output) else np.nan
+                rows.append((name, output, *_summary(change).values(), lower, column.isna().sum(), known))
+        table = pd.DataFrame(rows, columns=["scenario", "output", *_SUMMARY, "p_lower", "failed", "p_better"])
+        return table if higher else table.drop(columns="p_better")
 
     @staticmethod
     def _resolution(table: pd.DataFrame) -> pd.Series:
         """Differences smaller than this are the solver's, and count as ties."""
         return 1e-6 * table.abs().min(axis=1)
 
+    def _wins(self, output: str) -> pd.DataFrame:
+        """By draw and scenario: whether it has the best value, or one that the solver cannot tell from that."""
+        table = self._losses(output).dropna()
+        return table.le(table.min(axis=1) + self._resolution(table), axis=0)
+
     def best(self) -> pd.DataFrame:
-        """The probability that each scenario has the lowest value of each output. Ties share a draw."""
+        """The probability that each scenario has the lowest value, or the highest where the model says that is better.
+
+        Ties share a draw.
+        """
         rows = []
         for output in self.outputs:
-            table = self.values(output).dropna()
-            wins = table.le(table.min(axis=1) + self._resolution(table), axis=0)
+            wins = self._wins(output)
             for name, share in wins.div(wins.sum(axis=1), axis=0).items():
                 rows.append((name, output, share.mean(), share.std() / np.sqrt(max(len(share), 1))))
         return pd.DataFrame(rows, columns=["scenario", "output", "p_best", "mc_error"])
+
+    def _comparisons(self) -> dict[str, pd.DataFrame]:
+        """`averted` and `best` for a reader, by title. Nothing is averted or best unless the model says which way."""
+        averted, best = self.averted(), self.best()
+        ways = [table["output"].map(self.model.better) for table in (averted, best)]
+        return {
+            "Averted against the baseline": averted[ways[0] == "lower"],
+            "Gained against the baseline": averted[ways[0] == "higher"],
+            "The baseline less each scenario": averted[ways[0] == ""],
+            "The chance of being best": best[ways[1] != ""],
+            "The chance of being lowest": best[ways[1] == ""].rename(columns={"p_best": "p_lowest"}),
+        }
 
     def draws(self) -> pd.DataFrame:
         """Every run: its scenario, draw number, parameters, outputs and status."""
@@ -135,11 +152,15 @@ class Ensemble(Result):
             # A parameter that only some scenario changes has its nominal value in the others.
             names = dict.fromkeys(key for other in self.runs.values() for key in other.design.names)
             samples = pd.DataFrame({key: runs.design.columns().get(key, self.model.values[key]) for key in names})
-            parts.append(pd.concat([labels, samples, outputs, runs.status], axis=1))
+            parts.append(pd.concat([labels, apart_from(self.outputs, samples), outputs, runs.status], axis=1))
         return pd.concat(parts, ignore_index=True)
 
-    def value_of_information(self, output: str) -> ValueOfInformation:
-        """EVPI, and each parameter's EVPPI, for choosing the scenario with the lowest `output`."""
+    def value_of_information(self, output: str, better: str | None = None) -> ValueOfInformation:
+        """EVPI, and each parameter's EVPPI, for choosing the scenario with the best mean `output`.
+
+        `better` is "lower" or "higher". By default it is what the model says, or else lower.
+        """
+        better = direction(self.model, output, better)
         if output in self.conditions:
             raise InputError("Give an output to minimise, not a condition.")
         parameters = self.runs[BASELINE].samples
@@ -147,4 +168,4 @@ class Ensemble(Result):
             for key, column in runs.design.columns().items():
                 if key not in parameters and np.ptp(column) > 0:
                     parameters[f"{key} in {name}"] = column
-        return value_of_information(output, self.values(output), parameters)
+        return value_of_information(output, self.values(output), parameters, better)

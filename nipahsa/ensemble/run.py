@@ -89,7 +89,7 @@ def run_ensemble(
             result.warnings.append(
                 Remark(Kind.TOO_FEW_RUNS, f"Only {len(sample)} draws are left, so the quantiles are rough. Raise n.")
             )
-    bands, doubts = [], []
+    bands, doubts, suspect = [], [], []
     for position, (name, variant) in enumerate(models.items()):
         design = sample.design(model, variant, tuple(model.scenarios.get(name, ())))
         plan = OdePlan(variant, list(dict.fromkeys([*wanted, *tests])), rtol=rtol)
@@ -105,12 +105,15 @@ def run_ensemble(
                 )
             )
         doubts += [(name, text) for text in plan.doubts()]
+        suspect += [(name, text) for text in runs.warnings]
         if followed:
             bands.append(_bands(OdePlan(variant, (), followed, grid, rtol), design, n_jobs).assign(scenario=name))
     if bands:
         result.bands = pd.concat(bands, ignore_index=True)[["scenario", "series", "time", *_QUANTILES]]
     general = [text for name, text in doubts if name == BASELINE]
-    result.warnings += general + by_subject(doubt for doubt in doubts if doubt[1] not in general)
+    said = {text.kind for text in general}
+    result.warnings += general + by_subject(doubt for doubt in doubts if doubt[1].kind not in said)
+    result.warnings += by_subject(suspect) if len(models) > 1 else [text for _, text in suspect]
     _explain(result, models, sampler if draws is None else "given")
     return result
 
@@ -124,7 +127,7 @@ def _bands(plan: OdePlan, design: Design, n_jobs: int | None) -> pd.DataFrame:
         quantiles = (np.nanquantile if np.isnan(values).any() else np.quantile)(
             values, list(_QUANTILES.values()), axis=0
         )
-    labels = {"series": plan.series * len(plan.times), "time": np.repeat(plan.times, len(plan.series))}
+    labels = {"series": list(plan.series) * len(plan.times), "time": np.repeat(plan.times, len(plan.series))}
     return pd.DataFrame(labels | dict(zip(_QUANTILES, quantiles, strict=True)))
 
 
@@ -141,6 +144,18 @@ def _explain(result: Ensemble, models: dict[str, Model], sampler: str) -> None:
         result.notes.append(
             Remark(Kind.METHOD, f"Fan charts use {BAND_DRAWS:,} of the draws; every number in a table uses all.")
         )
+    if len(models) > 1 and (unsaid := [name for name in result.outputs if not result.model.better(name)]):
+        text = (
+            f"The model does not say which way is better for {listing(unsaid, 6)}. There the tables averted and best "
+            "mean only lower and lowest."
+        )
+        result.notes.append(Remark(Kind.CHOICE, text, unsaid))
+    if len(models) > 1 and (gains := [name for name in result.outputs if result.model.better(name) == "higher"]):
+        text = (
+            f"Higher is better for {listing(gains, 6)}, so there the table averted gives the gain, and best means "
+            "highest."
+        )
+        result.notes.append(Remark(Kind.CHOICE, text, gains))
     tables = {output: result.values(output) for output in result.outputs}
     if heavy := [
         output for output, table in tables.items() if (table.kurt()[table.std() > 1e-6 * table.abs().max()] > 200).any()

@@ -13,7 +13,7 @@ from nipahsa.ensemble.result import Ensemble
 from nipahsa.errors import InputError
 from nipahsa.figures import dynamics, ensembles, rankings, style
 from nipahsa.result import Result
-from nipahsa.runs.evaluation import Runs
+from nipahsa.runs.result import Runs
 from nipahsa.runs.simulation import Trajectory
 from nipahsa.sensitivity.analysis import Convergence, Ranking
 from nipahsa.sensitivity.comparison import Comparison

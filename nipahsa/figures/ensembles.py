@@ -10,7 +10,7 @@ from nipahsa.ensemble.result import Ensemble
 from nipahsa.errors import InputError, require_known
 from nipahsa.figures import style
 from nipahsa.figures.style import BLUE, GREY, MOST_BARS, PALE, RED, labelled, panels, plain, symbol
-from nipahsa.runs.evaluation import Runs
+from nipahsa.runs.result import Runs
 
 
 def runs(result: Runs, *names: str) -> Figure:
@@ -38,8 +38,8 @@ def ensemble(result: Ensemble, *names: str, kind: str | None = None) -> Figure:
         raise InputError("There is no scenario to compare with the baseline.")
     figure, axes = panels(len(outputs), 1.35 + 0.32 * max(len(scenarios), 2))
     for ax, output in zip(axes, outputs, strict=True):
-        table = result.values(output)
-        table = table.rsub(table.iloc[:, 0], axis=0)[scenarios] if kind == "averted" else table
+        table = result._differences(output) if kind == "averted" else result.values(output)
+        change = {"lower": " averted", "higher": " gained", "": ", baseline less scenario"}[result.model.better(output)]
         low, lower, median, upper, high = table.quantile([0.025, 0.25, 0.5, 0.75, 0.975]).to_numpy()
         positions = style.rows_axis(ax, [plain(name, 20) for name in scenarios])
         ax.hlines(positions, low, high, color=BLUE, linewidth=1.2)
@@ -60,7 +60,7 @@ def ensemble(result: Ensemble, *names: str, kind: str | None = None) -> Figure:
         else:
             ax.locator_params(axis="x", nbins=4)
         ax.set_xlabel(
-            f"{labelled(result.model, output)}{' averted' * (kind == 'averted')}\n(median, 50% and 95% of draws)",
+            f"{labelled(result.model, output)}{change * (kind == 'averted')}\n(median, 50% and 95% of draws)",
             fontsize=9,
         )
         ax.set_title(symbol(output, 26))

@@ -1,21 +1,50 @@
 """Results as plain sentences."""
 
+from collections.abc import Sequence
+
+import numpy as np
 import pandas as pd
 
+from nipahsa.control.frontier import equals_of
 from nipahsa.control.strategies import NONE, OptimalControl
+from nipahsa.ensemble.evidence import EvidenceCheck
 from nipahsa.ensemble.result import BASELINE, Ensemble
 from nipahsa.errors import listing
+from nipahsa.formulas.graph import Array
 from nipahsa.model.model import Model
+from nipahsa.remarks import Kind, of_kind
 from nipahsa.report.exports import short
 from nipahsa.sensitivity.analysis import Ranking
 from nipahsa.sensitivity.comparison import Comparison
 from nipahsa.sensitivity.table import INFLUENTIAL, NEGLIGIBLE
+from nipahsa.theory.reproduction import Reproduction
 
 _DRIVERS = 3
 
 
 def number(value: float) -> str:
     return short(float(value), 3) or "undefined"
+
+
+def share(value: float) -> str:
+    """Never 0% or 100% for what is only nearly so."""
+    return "over 99%" if 0.99 < value < 1 else "under 1%" if 0 < value < 0.01 else f"{value:.0%}"
+
+
+def reproduction(result: Reproduction, draws: Array | None) -> list[str]:
+    """What R0 leaves out comes in the same breath."""
+    if np.isnan(result.value):
+        return [" ".join(["R0 is undefined at the nominal values.", *result.caveats])]
+    sentence = f"R0 is {number(result.value)} at the nominal values"
+    if draws is not None and len(known := draws[~np.isnan(draws)]):
+        low, high = np.quantile(known, [0.025, 0.975])
+        sentence += f" (95% of draws: {number(low)} to {number(high)}), and is above 1 in "
+        sentence += f"{100 * (known > 1).mean():.4g}% of draws"
+        if len(known) < len(draws):
+            sentence += f", leaving out {1 - len(known) / len(draws):.1%} of draws in which it is undefined"
+    parts = [f"{number(value)} for {listing(result.block_states[name], 4)}" for name, value in result.blocks.items()]
+    cycles = [f"It is the largest of the separate cycles' numbers: {listing(parts, 6)}."] if parts else []
+    return [" ".join([f"{sentence}.", *cycles, *result.caveats])]
 
 
 def _described(model: Model, name: str) -> str:
@@ -48,6 +77,9 @@ def drivers(model: Model, ranking: Ranking, outputs: list[str]) -> list[str]:
         tie = f" The first {leaders} cannot be told apart." if leaders > 1 else ""
         if level > max(len(top), leaders):
             tie += f" The last of these is tied with {level - len(top)} more."
+        larger = own[(own["verdict"] != INFLUENTIAL) & (own["estimate"].abs() > top["estimate"].abs().min())]
+        if len(larger):
+            tie += f" The effect of {listing(larger['parameter'], 4)} may be larger, but is not resolved."
         sentences.append(f"{output} depends most on {names}: {sizes}.{tie}")
     return sentences
 
@@ -55,111 +87,174 @@ def drivers(model: Model, ranking: Ranking, outputs: list[str]) -> list[str]:
 def unranked(ranking: Ranking) -> list[str]:
     rows = ranking.main_rows()
     blank = rows["estimate"].isna().groupby(rows["output"], sort=False).all()
-    cause = "constant across the draws, or lacking values" if ranking.failures else "the same in every draw"
-    return [f"No parameter can be ranked for {listing(blank.index[blank], 6)}: {cause}."] if blank.any() else []
+    causes = {
+        Kind.CONSTANT: "the same in every run that was made",
+        Kind.SOLVER_ERROR: "not resolved, since any variation is within the solver's error",
+        Kind.FAILED_RUNS: "some runs gave no value",
+        Kind.TOO_FEW_RUNS: "not resolved, since too few runs differ",
+    }
+    sentences, left = [], list(blank.index[blank])
+    for kind, cause in causes.items():
+        remarks = of_kind([*ranking.notes, *ranking.warnings, *ranking.failures], kind)
+        if names := [name for name in left if any(name in remark.outputs for remark in remarks)]:
+            sentences.append(f"No parameter can be ranked for {listing(names, 6)}: {cause}.")
+            left = [name for name in left if name not in names]
+    return sentences
 
 
-def fixable(ranking: Ranking) -> list[str]:
+def idle_parameters(ranking: Ranking) -> list[str]:
+    """Those that are negligible for every output that has indices."""
     rows = ranking.main_rows().dropna(subset="estimate")
-    if rows.empty or ranking.failures:
-        return []
     idle = (rows["verdict"] == NEGLIGIBLE).groupby(rows["parameter"], sort=False).all()
-    if not idle.any():
-        return ["No parameter is negligible for every output, so none can safely be fixed."]
+    return list(idle.index[idle])
+
+
+def fixable(model: Model, ranking: Ranking, fixed: Sequence[str], together: float) -> list[str]:
+    """`fixed` are those of the idle parameters that are idle under every scenario and control too."""
+    idle = idle_parameters(ranking)
+    if ranking.main_rows()["estimate"].isna().all() or ranking.failures:
+        return []
+    if not idle:
+        return ["No parameter was shown to be negligible for every output, so none can safely be fixed."]
     if ranking.method != "sobol":
-        return [f"{listing(idle.index[idle])}: no clear monotone effect on any output."]
-    together = rows[rows["parameter"].isin(idle.index[idle])].groupby("output")["estimate"].sum().max()
-    return [
-        f"{listing(idle.index[idle])} can be fixed for these outputs without controls: each has under 1% of any "
-        f"output's variance, and together they have at most {together:.1%}."
-    ]
+        return [f"{listing(idle)}: no clear monotone effect on any output of the baseline."]
+    options = listing(["scenario"] * bool(model.scenarios) + ["control"] * bool(model.controls))
+    sentences = []
+    if fixed:
+        where = f", under every {options} and in what each changes" if options else ""
+        sentences.append(
+            f"{listing(fixed)} can be fixed for the outputs that have indices: each has under 1% of their "
+            f"variance{where}, and together they have at most {max(together, 0.001):.1%}."
+        )
+    if rest := [name for name in idle if name not in fixed]:
+        why = f"for what a {options.replace(' and ', ' or ')} changes" if options else "on a second sample"
+        sentences.append(f"{listing(rest)}: negligible in the baseline, but not shown to be so {why}. Do not fix them.")
+    return sentences
 
 
 def robustness(comparison: Comparison) -> list[str]:
     table = comparison.table.dropna(subset="estimate")
     table = table[table["output"].isin(table[table["ranges"] == "stated"]["output"])]
-    moved = list(
-        dict.fromkeys(
-            table[~table["holds"].astype(bool) & (table["rank"] <= _DRIVERS) & (table["verdict"] == INFLUENTIAL)][
-                "output"
-            ]
-        )
-    )
-    lacking = table.groupby("output", sort=False)["ranges"].nunique() < len(comparison.rankings)
-    sentences = (
-        [f"For {listing(lacking.index[lacking], 6)}, not every other range could be tried, because runs failed."]
-        if lacking.any()
-        else []
-    )
-    if moved:
-        return [
-            f"The ranking for {listing(moved, 6)} depends on the ranges: under narrower, wider or log-uniform ones, "
-            "one of the first three parameters changes its place or its verdict.",
-            *sentences,
-        ]
+    leaders = table[(table["rank"] <= _DRIVERS) & (table["verdict"] != NEGLIGIBLE)]
+    tried = table.groupby("output", sort=False)["ranges"].nunique()
+    lacking = list(tried.index[tried < len(comparison.rankings)])
+    failed = {name for remark in of_kind(comparison.warnings, Kind.FAILED_RUNS) for name in remark.outputs}
+    verdicts = {}
+    for output, holds in leaders.groupby("output", sort=False)["holds"]:
+        if tried[output] > 1:
+            verdicts[output] = "moves" if not holds.all() else "open" if holds.isna().any() else "stays"
+    sentences = {
+        "The ranking for {} depends on the ranges: under narrower, wider or log-uniform ones, one of the first three "
+        "parameters changes its place or its verdict.": [name for name in verdicts if verdicts[name] == "moves"],
+        "Whether the ranking for {} depends on the ranges is not resolved: the intervals are too wide to show the "
+        "order of the leading parameters.": [name for name in verdicts if verdicts[name] == "open"],
+        "The leading parameters of {} keep their places under narrower, wider and log-uniform ranges.": [
+            name for name in verdicts if verdicts[name] == "stays" and name not in lacking
+        ],
+        "For {}, not every other range could be tried, because runs failed.": [
+            name for name in lacking if name in failed
+        ],
+        "For {}, some other ranges give no ranking, because the output does not measurably vary under them.": [
+            name for name in lacking if name not in failed
+        ],
+    }
+    return [text.format(listing(names, 6)) for text, names in sentences.items() if names]
+
+
+def scenarios(ensemble: Ensemble) -> list[str]:
+    if len(ensemble.runs) < 2:
+        return []
+    judged = [name for name in ensemble.outputs if ensemble.model.better(name)]
     return (
-        ["The leading parameters keep their places under narrower, wider and log-uniform ranges.", *sentences]
-        if len(table)
-        else []
+        [text for output in judged[:_DRIVERS] for text in _best_scenario(ensemble, output)]
+        if judged
+        else _changes(ensemble)
     )
 
 
-def outcome(model: Model, outputs: list[str]) -> str | None:
-    """The output by which scenarios are compared, lower being better."""
-    burdens = [
-        name for word in ("death", "infections", "cases", "peak_infected") for name in outputs if word in name.lower()
-    ]
-    return next(
-        iter(burdens or [name for name in outputs if name.removeprefix("peak_") in model.infected or name == "R0"]),
-        None,
-    )
+def _best_scenario(ensemble: Ensemble, output: str) -> list[str]:
+    wins, way = ensemble._wins(output), ensemble.model.better(output)
+    if wins.empty:
+        return []
+    most, chances = f"the {way.removesuffix('er')}est {output}", wins.mean().sort_values(ascending=False, kind="stable")
+    leader = chances.index[0]
+    level = [name for name in wins if wins[name].equals(wins[leader])]
+    if len(level) == len(ensemble.runs):
+        return [f"No scenario changes {output} in any draw, to within the solver's error."]
+    rival = next(name for name in chances.index if name not in level)
+    lead = wins[leader].astype(float) - wins[rival]
+    if not lead.mean() > 2 * lead.std() / np.sqrt(len(lead)):
+        values = ensemble.values(output).quantile([0.025, 0.975])
+        parts = (
+            f'"{name}" does in {share(chances[name])} of draws (95% of its values: '
+            f"{' to '.join(map(number, values[name]))})"
+            for name in (leader, rival)
+        )
+        return [f"Which scenario most often has {most} is not resolved: {listing(parts)}."]
+    named = listing(f'"{name}"' for name in level)
+    sentence = f"The scenarios {named} tie for {most}" if len(level) > 1 else f"The scenario {named} has {most}"
+    sentence += f" in {share(chances[leader])} of draws"
+    if len(level) > 1 or leader == BASELINE:
+        return [f"{sentence}."]
+    low, median, high = map(number, ensemble._differences(output)[leader].quantile([0.025, 0.5, 0.975]))
+    return [f"{sentence}: {way} than the baseline by a median of {median} (95% of draws: {low} to {high})."]
 
 
-def best_scenario(ensemble: Ensemble) -> list[str]:
-    output = outcome(ensemble.model, ensemble.outputs)
-    if output is None or len(ensemble.runs) < 2:
-        return []
-    chances = ensemble.best().query("output == @output").set_index("scenario")["p_best"].dropna()
-    if chances.empty:
-        return []
-    leaders = list(chances.index[chances >= chances.max() - 1e-9])
-    if len(leaders) > 1:
-        return [f"The scenarios {listing(leaders)} do equally well on {output}."]
-    sentence = f'The scenario "{leaders[0]}" has the lowest {output} in {chances.max():.0%} of draws'
-    if leaders[0] == BASELINE:
-        return [sentence + "."]
-    row = ensemble.averted().set_index(["scenario", "output"]).loc[leaders[0], output]
-    return [
-        f"{sentence}: lower than the baseline by a median of {number(row['median'])} (95% of draws: "
-        f"{number(row['q025'])} to {number(row['q975'])})."
-    ]
+def _changes(ensemble: Ensemble) -> list[str]:
+    """Without a direction, all that can be said of a scenario is what it changes most."""
+    medians = pd.DataFrame({output: ensemble.values(output).median() for output in ensemble.outputs})
+    changes = (
+        abs(medians - medians.loc[BASELINE]) / medians.abs().clip(lower=medians.loc[BASELINE].abs(), axis=1)
+    ).fillna(0)
+    parts = []
+    for name, row in changes[changes.max(axis=1) > 0.01].iterrows():
+        output = row.idxmax()
+        low, median, high = map(number, ensemble.values(output)[name].quantile([0.025, 0.5, 0.975]))
+        parts.append(
+            f'"{name}" moves the median of {output} from {number(medians[output][BASELINE])} to {median} '
+            f"(95% of draws: {low} to {high})"
+        )
+    largest = f" In proportion, the largest changes are these: {listing(parts, 6)}." if parts else ""
+    return [f"No scenario is called best, since no output says which way is better.{largest}"]
 
 
 def best_strategy(result: OptimalControl) -> list[str]:
     table = result.to_frame().set_index("strategy")
     if not table["converged"].all():
         return []
-    sentence = (
-        f"Optimal control lowers the cost J from {number(table['J'][NONE])} to {number(table['J'][result.best])}."
+    equals = pd.Series(equals_of([result._solved[name] for name in table.index]), table.index)
+    if equals[result.best] == equals[NONE]:
+        return ["No control that was tried is worth its cost: the least J is that of doing nothing."]
+    before, after = table["J"][NONE], table["J"][result.best]
+    amount = (
+        f"by {number(before - after)}, from {number(before)}"
+        if number(before) == number(after)
+        else f"from {number(before)} to {number(after)}"
     )
-    if "acer" in table and table["acer"].notna().sum() > 1:
-        effect = table[next(column for column in table if column.endswith("_averted"))]
+    sentence = f"Optimal control lowers the cost J {amount}."
+    if result._effect and table["acer"].notna().sum() > 1:
+        effect, (outcome, done) = table[result._effect], result._effect.rsplit("_", 1)
+        verb = {"averted": "avert", "gained": "gain"}[done]
         # A strategy that barely acts can have the best ratio of all.
-        cheapest = table["acer"][effect >= effect.max() / 10].idxmin()
+        cheapest = table.index[equals[table["acer"][effect >= effect.max() / 10].idxmin()]]
         sentence += (
-            f" Of the strategies that avert at least a tenth as much as any does, {cheapest} costs least for each "
-            f"unit: it averts {number(effect[cheapest])} {effect.name.removesuffix('_averted')}."
+            f" Of the strategies that {verb} at least a tenth as much as any does, {cheapest} costs least for each "
+            f"unit: it {verb}s {number(effect[cheapest])} {outcome}."
         )
     return [sentence]
 
 
-def evidence(table: pd.DataFrame) -> list[str]:
+def evidence(check: EvidenceCheck) -> list[str]:
+    table = check.table
     missed = table[table["share_agreeing"] == 0]
+    if check.agrees.any():
+        return (
+            [f"All the field evidence is met at once in {share(check.agrees.mean())} of draws."]
+            if len(check.agrees) > 1
+            else ["The nominal values meet all the field evidence."]
+        )
     if missed.empty:
-        return [
-            "Every piece of field evidence is met by some draws, and the hardest by "
-            f"{table['share_agreeing'].min():.0%} of them."
-        ]
+        return [f"Each piece of field evidence is met by some draws, but none of {len(check.agrees):,} meets them all."]
     parts = (
         f"{row.evidence} is {number(row.implied)} against an observed "
         f"{number(row.observed_low)} to {number(row.observed_high)} {row.unit}".strip()

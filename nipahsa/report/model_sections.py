@@ -14,6 +14,7 @@ from nipahsa.report.findings import number
 from nipahsa.report.page import Section
 from nipahsa.report.study import Study
 from nipahsa.report.typesetting import typeset
+from nipahsa.result import Result
 from nipahsa.runs.evaluation import evaluate
 from nipahsa.runs.sampling import sample
 from nipahsa.runs.simulation import enough_times, simulate
@@ -86,11 +87,12 @@ def evidence(study: Study, section: Section) -> None:
     section.table("evidence", result.to_frame(), "Implied and observed values.")
     section.items(result.warnings, "warnings")
     section.items(result.notes, "notes")
-    section.findings += findings.evidence(result.table)
+    section.findings += findings.evidence(result)
 
 
 def reproduction(study: Study, section: Section) -> None:
     m, result = study.model, r0(study.model)
+    section.items(result.caveats, "warnings")
     section.equations(
         f"{latex_name(name)} = {formula.latex}" for name, formula in result.formulas.items() if name.startswith("R0")
     )
@@ -112,6 +114,7 @@ def reproduction(study: Study, section: Section) -> None:
                     ["R0"],
                 )
             )
+    section.text(f"R_start, the reproduction number in the initial population, is {number(result.R_start)}.")
     section.remarks(result)
     study.methods.append(
         (
@@ -119,30 +122,13 @@ def reproduction(study: Study, section: Section) -> None:
             ("van den Driessche and Watmough 2002",),
         )
     )
-    if np.isnan(result.value):
-        return
-    sentence = f"R0 is {number(result.value)} at the nominal values"
-    if m.uncertain:
-        draws = evaluate(
-            m,
-            sample(m, "prcc", n=study.settings.n, seed=study.settings.seed),
-            outputs="R0",
-            n_jobs=study.n_jobs,
-        ).to_frame()["R0"]
-        low, high = draws.quantile([0.025, 0.975])
-        lacking = (
-            f", leaving out {draws.isna().mean():.1%} of draws in which it is undefined" if draws.isna().any() else ""
-        )
-        sentence += (
-            f" (95% of draws: {number(low)} to {number(high)}), and is above 1 in "
-            f"{(draws.dropna() > 1).mean() * 100:.3g}% of draws{lacking}"
-        )
-    section.findings.append(sentence + ".")
-    if result.blocks:
-        parts = (
-            f"{number(value)} for {listing(result.block_states[name], 4)}" for name, value in result.blocks.items()
-        )
-        section.findings[-1] += f" It is the largest of the separate cycles' numbers: {listing(parts, 6)}."
+    draws = None
+    if m.uncertain and not np.isnan(result.value):
+        design = sample(m, "prcc", n=study.settings.n, seed=study.settings.seed)
+        runs = evaluate(m, design, outputs="R0", n_jobs=study.n_jobs)
+        draws = runs.values[:, 0]
+        section.remarks(Result(warnings=[text for text in runs.warnings if text not in result.warnings]))
+    section.findings += findings.reproduction(result, draws)
 
 
 def trajectories(study: Study, section: Section) -> None:
@@ -186,11 +172,12 @@ def surfaces(study: Study, section: Section) -> None:
         section.tables["r0_surface"] = surface.to_frame()
         section.remarks(surface)
     crossing = result.table.dropna(subset="threshold")
+    section.items(result.caveats, "warnings")
     section.table("thresholds", crossing, "The value of each parameter or constant control at which R0 crosses 1.")
-    if others := list(result.table["parameter"][result.table["threshold"].isna()]):
+    if others := list(result.table["parameter"][result.table["crossing"] == "does not cross"]):
         section.text(f"R0 does not cross 1 for any value tried of {listing(others, 30)}.")
     section.tables["thresholds"] = result.to_frame()
-    section.items(result.notes, "notes")
+    section.remarks(result)
 
 
 def control(study: Study, section: Section) -> None:

@@ -2,14 +2,16 @@
 
 from typing import Any
 
+from nipahsa.remarks import Kind, of_kind
 from nipahsa.report import findings, model_tables
 from nipahsa.report.page import Section
 from nipahsa.report.study import Study
 from nipahsa.sensitivity.comparison import compare_ranges, side_by_side
+from nipahsa.sensitivity.fixing import fixable
 from nipahsa.sensitivity.methods import METHODS
 from nipahsa.sensitivity.rank import rank
 
-_MAIN_PANELS, _OTHER_PANELS = 9, 3
+_MAIN_PANELS, _OTHER_PANELS, _MOST_DIFFERENCES = 9, 3, 24
 
 
 def elasticities(study: Study, section: Section) -> None:
@@ -61,10 +63,17 @@ def ranking(study: Study, section: Section) -> None:
     section.figures(study.main_method, result, outputs, f"{METHODS[study.main_method].title} indices of each output.")
     section.table(study.main_method, result.to_frame(), "All indices, with ranks and verdicts.", folded=True)
     section.remarks(result)
+    s, idle = study.settings, findings.idle_parameters(result)
+    checked = idle and study.main_method == "sobol" and not result.failures
+    fixed = (
+        fixable(study.model, study.outputs, idle, min(s.n, 1024), s.seed, s.rtol, study.n_jobs)
+        if checked
+        else ([], 0.0)
+    )
     section.findings += [
         *findings.drivers(study.model, result, [name for name in outputs if not name.startswith("R0_")][:6]),
         *findings.unranked(result),
-        *findings.fixable(result),
+        *findings.fixable(study.model, result, *fixed),
     ]
 
 
@@ -110,6 +119,7 @@ def ranges(study: Study, section: Section) -> None:
     section.table("ranges", result.to_frame(), "Indices under each choice of ranges.", folded=True)
     section.items(result.notes, "notes")
     section.items(result.warnings, "warnings")
+    section.warnings += of_kind(result.warnings, Kind.RANGE)
     section.findings += findings.robustness(result)
     study.methods.append(("The ranking was repeated with halved, doubled and log-uniform ranges", ()))
 
@@ -144,28 +154,19 @@ def ensemble(study: Study, section: Section) -> None:
     section.table("scenarios", model_tables.scenarios(study.model), "Scenarios. All run on the same draws.")
     section.figures("fan", result, study.series[:_OTHER_PANELS], "Trajectories across the draws.", kind="fans")
     section.figures("outcome", result, outputs, "The distribution of each output.", kind="outcomes")
-    if len(result.runs) > 1 and (burden := findings.outcome(study.model, result.outputs)):
-        section.figures(
-            "averted",
-            result,
-            [burden],
-            "The baseline less each scenario, draw by draw. Right of the dashed line, the scenario is lower.",
-            kind="averted",
-        )
+    if len(result.runs) > 1:
+        compared = [name for name in result.outputs if study.model.better(name)] or result.outputs[:_MOST_DIFFERENCES]
+        caption = "What each scenario changes, draw by draw. The dashed line is the baseline."
+        section.figures("averted", result, compared, caption, kind="averted")
     section.table("ensemble", summary, "Outputs under each scenario.")
     section.table(
         "probabilities",
         result.probabilities(),
         "Probabilities, with 95% intervals for the Monte Carlo error.",
     )
-    section.table("averted", result.averted(), "Amounts averted against the baseline.", folded=True)
-    if len(result.runs) > 1:
-        section.table(
-            "best_scenario",
-            result.best(),
-            "The probability that each scenario has the lowest value.",
-            folded=True,
-        )
+    for title, table in result._comparisons().items() if len(result.runs) > 1 else ():
+        name, whole = ("averted", result.averted()) if "mean" in table else ("best_scenario", result.best())
+        section.table(name, table, f"{title}.", folded=True, whole=whole)
     if result.narrowing is not None:
         section.table(
             "narrowing",
@@ -173,7 +174,7 @@ def ensemble(study: Study, section: Section) -> None:
             "How the evidence narrowed the central 95% of each parameter. This applies to this section alone.",
         )
     section.remarks(result)
-    section.findings += findings.best_scenario(result)
+    section.findings += findings.scenarios(result)
     kept = ", keeping those that met the field evidence" if study.settings.constrain else ""
     study.methods.append((f"Scenarios were compared on {study.settings.n:,} shared quasi-random draws{kept}", ()))
 
