@@ -58,13 +58,8 @@ def corrected(place, row, column, now):
     """Where the release said more than its runs showed. test_verdicts.py and test_control.py hold what is right."""
     if column == "verdict":
         # It copied the main index's verdict to the others, and gave verdicts on very few runs or under a high floor.
-        # I0 and fatality are not in R0, which the equations show however high the floor.
-        absent = row["output"] == "R0" and row["parameter"] in ("I0", "fatality") and now == "negligible"
-        return (
-            absent
-            or row["index"] in ("S1", "mu", "sigma")
-            or (now == "not resolved" and "/out/sobol.csv" not in place.partition("report")[2])
-        )
+        ample = "/out/sobol.csv" in place.partition("report")[2]
+        return row["index"] in ("S1", "mu", "sigma") or (now == "not resolved" and not ample)
     if column == "holds":
         return now is None and "ranges" in row
     # It told equal strategies apart by the optimiser's noise.

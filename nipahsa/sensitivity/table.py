@@ -36,10 +36,10 @@ def verdicts(method: Method, name: str, indices: Mapping[str, Index]) -> Array:
     floor = index.extra["noise_floor"] if method.biased else 0
     influential = (low > threshold) & (abs(index.estimate) > floor) & ~index.not_high
     # Under a high floor, being like the dummy shows only that there are too few runs.
-    negligible = (high < threshold + floor) & (floor <= threshold) & ~index.not_low
+    negligible = (high < threshold + np.minimum(floor, 0.2)) & ((floor <= threshold) & ~index.not_low | index.absent)
     undefined = np.isnan(index.estimate) & ~index.not_low
     return np.select(
-        [undefined, index.absent, influential, negligible], [UNDEFINED, NEGLIGIBLE, INFLUENTIAL, NEGLIGIBLE], UNRESOLVED
+        [undefined, influential & ~index.absent, negligible], [UNDEFINED, INFLUENTIAL, NEGLIGIBLE], UNRESOLVED
     )
 
 
