@@ -127,3 +127,11 @@ def test_infection_that_persists_below_one_is_pointed_out():
     model = ode({"I": f"{new} - I"}, {"I": 0.5}, {"k": 0.5}, infected={"I": new})
     found = (nipahsa.evaluate(model, {"k": [k]}, outputs="where(R0 > 1, endemic(I), 0)") for k in (0.5, 0.01, 2))
     assert [bool(of_kind(runs.warnings, Kind.EQUILIBRIA)) for runs in found] == [True, False, False]
+
+
+def test_so_does_one_with_a_single_uninfected_state():
+    equations = {"S": "b*(S + I) - beta*S*I - d*S + g*I", "I": "beta*S*I - (g + d)*I"}
+    parameters = {"beta": 3e-4, "g": 0.1, "b": 0.1, "d": 0.1}
+    model = ode(equations, {"S": 1990, "I": 10}, parameters, spread=0.2, infected={"I": "beta*S*I"})
+    runs = nipahsa.evaluate(model, nipahsa.sample(model, "prcc"), outputs="R0")
+    assert runs.values[:, 0] == approx(runs.samples.eval("2000*beta/(g + d)").to_numpy(), rel=1e-9)

@@ -95,6 +95,8 @@ def test_a_parameter_can_be_fixed_only_if_it_is_idle_in_every_choice_too():
         assert text.startswith("c can be fixed") and "b: negligible in the baseline, but" in text
     priced = algebraic({"f": "a"}, ranges, controls={"u": {}}, objective={"running": "b*u"})
     assert on_fixing(priced).startswith("c can be fixed")
+    joint = algebraic({"f": "100*a + u*v*b + c"}, ranges, controls={"u": {}, "v": {}})
+    assert on_fixing(joint).startswith("c can be fixed")
     assert "none can safely be fixed" in on_fixing(algebraic({"f": "a + b + c"}, ranges)) and "none can" not in alone
 
 
@@ -230,3 +232,9 @@ def test_a_strategy_that_gains_is_not_dominated():
     )
     unsaid = solved("-integral(I)")
     assert set(unsaid.to_frame()["dominance"]) == {""} and "raises well" in said(unsaid) and "raises" not in said(gains)
+
+
+def test_a_control_that_is_held_is_said_to_be(cli, tmp_path):
+    (tmp_path / "m.toml").write_text(controlled(*DEAR_TREATMENT).to_toml())
+    outcome = cli("control", "m.toml", "--set", "u2=0", "--set", "u1=0.1", "--format", "csv")
+    assert outcome.table["strategy"].tolist() == ["u3", "none"] and "u1 stays at 0.1" in outcome.err

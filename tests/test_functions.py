@@ -160,7 +160,11 @@ def test_saved_runs_are_reused_only_for_the_same_function(tmp_path, monkeypatch,
 
 def test_a_change_that_few_runs_show_is_found_in_the_code(tmp_path):
     def model(edge):
-        return FunctionModel(lambda a, b: a + 9 * (b > edge), AB)
+        def function(a, b):
+            return a + 9 * (b > function.edge)
+
+        function.edge = edge
+        return FunctionModel(function, AB)
 
     share_of_b(model(2), out=tmp_path)
     with pytest.warns(nipahsa.NipahsaWarning, match="not known to be the same function"):
@@ -180,3 +184,14 @@ def test_rows_are_matched_by_their_run_number(left, right, first):
     assert expected["estimate"][0] > 0.9
     with pytest.raises(InputError, match="must hold the numbers of the runs"):
         nipahsa.analyze(samples, results.replace({right: {5: 999}}))
+
+
+def test_run_numbers_in_an_index_count_and_doubtful_ones_are_refused(tmp_path):
+    x = pd.DataFrame(np.random.default_rng(0).random((50, 2)), columns=["a", "b"]).rename_axis("run")
+    y = (x["a"] + x["b"] / 9).rename("y").sample(frac=1, random_state=0)
+    assert nipahsa.analyze(x, y).to_frame()["estimate"][0] > 0.99
+    with pytest.raises(InputError, match="from 0 or from 1"):
+        nipahsa.analyze(x.rename_axis(None), y.drop(0))
+    y.rename(index="r{}".format).to_csv(tmp_path / "y.csv")
+    with pytest.raises(InputError, match=r'run is "r\d+", which is not a number'):
+        nipahsa.analyze(x, tmp_path / "y.csv")

@@ -134,6 +134,7 @@ def control(
     schedule is saved in optimal.toml, as a scenario for --scenarios.
     """
     from nipahsa.cli.terminal import conclude
+    from nipahsa.control.strategies import subsets_of
     from nipahsa.errors import require_known
     from nipahsa.readers.toml import toml_text
 
@@ -144,6 +145,9 @@ def control(
         print(system.to_latex() if equations == "latex" else "\n".join(system.to_frame()["text"]))
         conclude(system)
         return
+    # A control that is set to 0 looks like one that is merely off.
+    if chosen in (None, "all") and (held := [name for name in source.set_names if name in model.controls]):
+        chosen = ["+".join(subset) for subset in subsets_of(model, chosen, held)]
     if willingness_to_pay is not None and n is None:
         raise InputError("--willingness-to-pay applies to draws. Add -n.")
     printer.claim(model)

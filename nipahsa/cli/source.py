@@ -61,6 +61,10 @@ class Source:
         )
 
     @property
+    def set_names(self) -> list[str]:
+        return list(_assignments(self.settings or [], "--set"))
+
+    @property
     def scenario_names(self) -> list[str]:
         return [(text.rpartition(":")[0] or text).strip() if "=" in text else text for text in self.scenario or ()]
 

@@ -103,9 +103,9 @@ class OptimalControl(Result):
         return table.sort_values("elasticity", key=abs, ascending=False, kind="stable", ignore_index=True)
 
 
-def _subsets(model: Model, strategies: Strategies) -> list[tuple[str, ...]]:
+def subsets_of(model: Model, strategies: Strategies, held: Sequence[str] = ()) -> list[tuple[str, ...]]:
     prescribed = {name for change in model.spec.get("changes", []) for name in change}
-    free = [name for name, control in model.controls.items() if not control.value and name not in prescribed]
+    free = [name for name, control in model.controls.items() if not control.value and name not in {*prescribed, *held}]
     if not free and strategies in (None, "all"):
         raise InputError("Every control has been set, so none is left to optimise.")
     if strategies is None:
@@ -137,7 +137,7 @@ def optimal_control(model: Model, strategies: Strategies = None, *, outputs: Nam
     better; by default those called infections, cases and deaths.
     """
     equations = equations_of(model, tuple(listed(outputs)))
-    subsets, values = _subsets(model, strategies), model.values
+    subsets, values = subsets_of(model, strategies), model.values
     result = OptimalControl(model=model, _equations=equations)
     resting = Optimiser(equations, values, ()).solve(intervals=200)
     if not np.isfinite(resting.grid_error):
@@ -173,7 +173,14 @@ def optimal_control(model: Model, strategies: Strategies = None, *, outputs: Nam
             "seven starting schedules, but a better one may exist.",
         )
     )
-    if equations.effort_pays or any(one.effort < 0 for one in solved.values()):
+    held = {name: control.value for name, control in model.controls.items() if control.value}
+    if held:
+        text = (
+            f"Outside a strategy, and under none, {listing(f'{name} stays at {x:g}' for name, x in held.items())}. "
+            "Name a control in a strategy to optimise it."
+        )
+        result.warnings.append(Remark(Kind.ADJUSTED, text, parameters=held))
+    if equations.effort_pays or (not held and any(one.effort < 0 for one in solved.values())):
         result.warnings.append(
             Remark(
                 Kind.METHOD,

@@ -194,11 +194,14 @@ def _with_error_cells(grid: Grid, header: Row, rows: list[Row]) -> list[Row]:
 
 
 def numeric_table(
-    path: str | os.PathLike, missing: bool = False, choose: Callable[[list[str]], list[str]] = list
+    path: str | os.PathLike,
+    missing: bool = False,
+    choose: Callable[[list[str]], list[str]] = list,
+    essential: Callable[[str], object] = lambda name: False,
 ) -> "pd.DataFrame":
     """Named columns of numbers. With `missing`, an empty cell or NA is NaN, as for a run that failed.
 
-    `choose` picks the columns to read from their names.
+    `choose` picks the columns to read from their names. One of mere text is passed over, unless it is `essential`.
     """
     import pandas as pd
 
@@ -216,7 +219,10 @@ def numeric_table(
         raise grid.error(header, "two columns have the same name. Rename or remove one.")
     named = set(columns)
     if wordy := [
-        k for k in columns if not any(looks_numeric(row[k], missing=True) or is_error_cell(row[k]) for row in rows)
+        k
+        for k in columns
+        if not essential(columns[k])
+        and not any(looks_numeric(row[k], missing=True) or is_error_cell(row[k]) for row in rows)
     ]:
         warn(f"{grid.origin}: the column {listing(columns.pop(k) for k in wordy)} holds no number, and is not read.")
     chosen = choose(list(columns.values()))

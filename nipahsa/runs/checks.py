@@ -82,6 +82,13 @@ def repeats(plan: Plan, design: Design, values: Array) -> dict[str, Array]:
     return {REPEATS: np.array([values[runs], again])}
 
 
+def outdated(plan: Plan, design: Design, saved: Array) -> bool:
+    """A function may read files or call programs, which no fingerprint shows. One that is random cannot be tested."""
+    runs, varied = _some_runs(design, min(_REPEATS, max(len(design) // 8, 1)))
+    now = plan(varied, len(runs)).values
+    return bool(differ(saved[runs], now).any() and not differ(now, plan(varied, len(runs)).values).any())
+
+
 def randomness(names: list[str], checks: dict[str, Array]) -> list[Remark]:
     if REPEATS not in checks:
         return []

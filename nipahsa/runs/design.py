@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -95,6 +96,11 @@ class Design:
 RUN_COLUMN = "run"
 
 
+def numbers_runs(name: object) -> bool:
+    """Whether a column of this name holds the numbers of the runs."""
+    return bool(re.fullmatch(r"run[ _.-]?(id|no\.?|number|#)?", str(name).strip(), re.IGNORECASE))
+
+
 def _companion(path: str | os.PathLike) -> Path:
     return Path(f"{os.fspath(path)}.json")
 
@@ -129,7 +135,7 @@ def as_table(
 ) -> pd.DataFrame:
     """A user's table of numbers, from a file or from memory."""
     if isinstance(samples, str | os.PathLike):
-        return numeric_table(samples, missing, choose)
+        return numeric_table(samples, missing, choose, lambda name: choose is list and numbers_runs(name))
     try:
         table = pd.DataFrame(samples)
         table = table.loc[:, table.columns.isin(choose(list(table.columns)))].astype(float)

@@ -34,7 +34,10 @@ class DifferencePlan(Plan):
 
     def question(self) -> dict[str, Any]:
         # Inside "model", so that neither these runs nor those of one side can pass for the other's.
-        return self.sides[0].question() | {"model": "\n# less\n".join(side.question()["model"] for side in self.sides)}
+        return self.sides[0].question() | {
+            "model": "\n# less\n".join(side.question()["model"] for side in self.sides),
+            "difference": True,
+        }
 
     def second_opinion(self) -> Plan | None:
         others = [other for side in self.sides if (other := side.second_opinion())]

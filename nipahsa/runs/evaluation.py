@@ -35,7 +35,6 @@ from nipahsa.runs.store import RECORD, Arrays, Store, chunk_name
 from nipahsa.runs.tally import Tally, notes_of
 
 Folder = str | os.PathLike | None
-_SPOT_CHECKS = 8
 
 
 @takes_a_model
@@ -118,25 +117,10 @@ def chunks_of(
     with sole_writer(store.out) if store else nullcontext():
         if store:
             store.claim(plan.question(), design, plan.fingerprint())
-            if not plan.sealed and not first_row and _gives_other_values(plan, design, store):
-                store.retire("the function now gives other values")
-                store.claim(plan.question(), design, plan.fingerprint())
         size, workers = plan.runs_per_chunk, plan.workers
         chunks = over_chunks(function, design, size, first_row=first_row, n_jobs=n_jobs, prefer=workers, store=store)
         with closing(chunks):
             yield chunks
-
-
-def _gives_other_values(plan: Plan, design: Design, store: Store) -> bool:
-    """A function may read files or call programs, which no fingerprint shows. One that is random cannot be tested."""
-    if (saved := store.load(chunk_name(0, store.chunks().get(0, 0)))) is None:
-        return False
-    count = min(len(saved["status"]), len(design), _SPOT_CHECKS)
-    varied = {name: column[:count] for name, column in design.columns(slice(0, count)).items()}
-    now = plan(varied, count).values
-    return bool(
-        checks.differ(saved["values"][:count], now).any() and not checks.differ(now, plan(varied, count).values).any()
-    )
 
 
 def run_plan(
@@ -153,7 +137,13 @@ def run_plan(
     limits.check(len(design) * plan.width, limits.STORED_NUMBERS, "The study has too many results to hold")
     first_row = len(earlier.design.base) if earlier else 0
     with chunks_of(plan, design, partial(run_chunk, plan), n_jobs=n_jobs, store=store, first_row=first_row) as chunks:
+        reused = store and not earlier and store.chunks()
         runs = _gathered(design, plan.outputs, plan.width, chunks, earlier)
+        if store and reused and not plan.sealed and checks.outdated(plan, design, runs.values):
+            store.retire("the function now gives other values")
+            return run_plan(
+                plan, design, n_jobs=n_jobs, store=store, check_accuracy=check_accuracy, more_checks=more_checks
+            )
         if earlier:
             runs.checks = earlier.checks
         else:
@@ -221,4 +211,6 @@ def load_runs(folder: str | os.PathLike) -> Runs:
     runs = _gathered(design, outputs, len(outputs), chunks())
     runs.checks = store.load("accuracy") or {}
     runs.warnings += checks.randomness(outputs, runs.checks)
+    if record["question"].get("difference"):
+        runs.notes.append(Remark(Kind.METHOD, "Each output is the difference between two scenarios, in the same draw."))
     return runs

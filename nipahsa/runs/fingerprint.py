@@ -1,6 +1,8 @@
 """A digest of a function: its code, its arguments, and what it uses of the user's own code and data."""
 
+import dis
 import functools
+import importlib.util
 import inspect
 import sys
 import sysconfig
@@ -50,6 +52,14 @@ def _code(code: types.CodeType) -> tuple[list[Any], list[str]]:
     return parts, names
 
 
+def _imported(code: types.CodeType) -> list[bytes]:
+    """The source of the user's modules that are imported inside a function."""
+    names = [str(step.argval).partition(".")[0] for step in dis.get_instructions(code) if step.opname == "IMPORT_NAME"]
+    origins = (getattr(importlib.util.find_spec(name), "origin", None) for name in names if name)
+    files = [Path(origin).resolve() for origin in origins if origin and origin.endswith(".py")]
+    return [file.read_bytes() for file in files if not any(map(file.is_relative_to, _LIBRARIES))]
+
+
 def _described(item: Any, seen: dict[int, Any], attributes: tuple[str, ...] = ()) -> Any:
     """Of the user's modules, only the `attributes` that the caller names count."""
     if item is None or isinstance(item, bool | int | float | complex | str | bytes):
@@ -80,7 +90,12 @@ def _described(item: Any, seen: dict[int, Any], attributes: tuple[str, ...] = ()
             return [library, item.__qualname__, enclosed]
         code, names = _code(item.__code__)
         used = [item.__globals__[name] for name in names if name in item.__globals__]
-        return [code, enclosed, inner(item.__defaults__, item.__kwdefaults__, *used, names=tuple(names))]
+        return [
+            code,
+            enclosed,
+            _imported(item.__code__),
+            inner(vars(item), item.__defaults__, item.__kwdefaults__, *used, names=tuple(names)),
+        ]
     if inspect.isclass(item):
         if library := _library(item.__module__):
             return [library, item.__qualname__]

@@ -26,10 +26,14 @@ def fixable(
 ) -> tuple[list[str], float]:
     """Those of `candidates`, and the most that they can have of any variance together.
 
-    A control is tried at its upper bound, and the objective counts as an output.
+    Controls are tried at their upper bounds, alone and together, and together at half that. The objective
+    counts as an output.
     """
     scenarios = [model.replace(scenario=name) for name in model.scenarios]
-    controlled = [model.replace(set={name: control.bounds[1]}) for name, control in model.controls.items()]
+    most = {name: control.bounds[1] for name, control in model.controls.items()}
+    efforts = [{name: x} for name, x in most.items()] + [most] * (len(most) > 1)
+    # Effects may multiply, and at full effort one control may hide another.
+    controlled = [model.replace(set=effort) for effort in efforts + [{k: x / 2 for k, x in most.items()}] * bool(most)]
     variants = Variants([*scenarios, *controlled, model])
     if model.objective:
         running, terminal = (model.spec["objective"].get(key, 0) for key in ("running", "terminal"))

@@ -1,7 +1,7 @@
 """Rankings from runs that exist already: saved ones, an outside simulator's, or a user's own sample."""
 
 import os
-import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ import pandas as pd
 from nipahsa.arguments import Names, listed
 from nipahsa.errors import InputError, listing, require_known
 from nipahsa.formulas.graph import Array
-from nipahsa.runs.design import Design, Samples, as_table, given_design, has_record, read_design
+from nipahsa.runs.design import Design, Samples, as_table, given_design, has_record, numbers_runs, read_design
 from nipahsa.runs.evaluation import load_runs
 from nipahsa.runs.result import Runs
 from nipahsa.sensitivity.analysis import Ranking, ranking_of
@@ -44,9 +44,7 @@ def analyze(
 
 
 def _run_column(table: pd.DataFrame) -> str | None:
-    found = [
-        name for name in table.columns if re.fullmatch(r"run[ _.-]?(id|no\.?|number|#)?", name.strip(), re.IGNORECASE)
-    ]
+    found = list(filter(numbers_runs, table.columns))
     if len(found) > 1:
         raise InputError(f"Both {listing(found)} could number the runs. Keep one.")
     return found[0] if found else None
@@ -62,6 +60,12 @@ def _numbered(table: pd.DataFrame, what: str) -> tuple[pd.DataFrame, pd.Index | 
     return table, table.index
 
 
+def _with_index(table: Any) -> Any:
+    """Run numbers may be pandas's index."""
+    indexed = isinstance(table, pd.DataFrame | pd.Series) and numbers_runs(table.index.name)
+    return table.reset_index(drop=table.index.name in pd.DataFrame(table)) if indexed else table
+
+
 def _results_table(results: Samples | Array) -> pd.DataFrame:
     if isinstance(results, np.ndarray | list):
         y = np.asarray(results)
@@ -69,7 +73,7 @@ def _results_table(results: Samples | Array) -> pd.DataFrame:
             results = pd.DataFrame(y, columns=["y"] if y.ndim == 1 else [f"y[{k}]" for k in range(y.shape[1])])
     elif isinstance(results, pd.Series) and not isinstance(results.name, str):
         results = results.rename("y")
-    return as_table(results, "results", missing=True)
+    return as_table(_with_index(results), "results", missing=True)
 
 
 def _assembled(source: Design | Samples, results: Samples | None, outputs: list[str]) -> Runs:
@@ -80,7 +84,7 @@ def _assembled(source: Design | Samples, results: Samples | None, outputs: list[
             raise InputError("A design needs the simulator's results beside it.")
         design, numbers = source, pd.RangeIndex(len(source))
     else:
-        samples = as_table(source, "samples", missing=results is None)
+        samples = as_table(_with_index(source), "samples", missing=results is None)
         # A column that repeats a number labels something else, such as the chain of a sampler.
         if results is None and (label := _run_column(samples)) and not samples[label].is_unique:
             samples = samples.drop(columns=label)
@@ -102,7 +106,11 @@ def _assembled(source: Design | Samples, results: Samples | None, outputs: list[
             table, given = _numbered(table, "results")
             assert given is not None
             if numbers is None:
-                numbers = pd.RangeIndex(len(design)) + int(given[0] == 1 and given[-1] == len(design))
+                if given[0] > 0 and given[-1] < len(design):
+                    raise InputError(
+                        f'The runs could be numbered from 0 or from 1. Give the samples a "{given.name}" column too.'
+                    )
+                numbers = pd.RangeIndex(len(design)) + int(given[0] > 0)
             if not given.isin(numbers).all():
                 raise InputError(
                     f'The "{given.name}" column must hold the numbers of the runs, {numbers[0]:g} to {numbers[-1]:g}, '

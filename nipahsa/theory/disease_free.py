@@ -165,10 +165,11 @@ def _at_initial_size(model: Model, names: list[str], rates: list[Expr]) -> tuple
             and not len(always)
             and (weights := np.round(totals[0] / totals[0, abs(totals[0]).argmax()], 12)).min() >= 0
         ):
-            size = total(w * symbol(names[k]) for w, k in zip(weights.tolist(), members, strict=True))
-            growth = total(w * rate for w, rate in zip(weights.tolist(), own, strict=True)) / size
-            for k in members:
-                rates[k] -= growth * symbol(names[k])
+            parts = {k: (w, symbol(names[k]), rates[k]) for w, k in zip(weights.tolist(), members, strict=True)}
+            size = total(w * x for w, x, _ in parts.values())
+            # Written so that a state's own growth cancels exactly. Its rounding would pass for slow growth.
+            for k, (_, x, rate) in parts.items():
+                rates[k] = total(w * (rate * y - other * x) for j, (w, y, other) in parts.items() if j != k) / size
             kept += [names[k] for k in members]
     return rates, kept
 
