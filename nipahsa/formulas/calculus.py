@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 
-from nipahsa.formulas.graph import LOGICAL, ONE, ZERO, Expr, apply, dependents, ordered, total, where
+from nipahsa.formulas.graph import LOGICAL, ONE, STAIRS, ZERO, Expr, apply, dependents, ordered, total, where
 
 Entries = dict[tuple[int, int], Expr]
 
 
 def _chain(node: Expr, position: int, d: Expr) -> Expr:
     """`d` times the partial derivative of `node` by its argument at `position`."""
-    if d is ZERO or node.op in LOGICAL:
+    if d is ZERO or node.op in LOGICAL or node.op in STAIRS:
         return ZERO
     a, b = node.args[0], node.args[-1]
     match node.op, position:
@@ -39,6 +39,8 @@ def _chain(node: Expr, position: int, d: Expr) -> Expr:
             return -(d * apply("sin", a))
         case "tanh", _:
             return d * (1 - node * node)
+        case "atan", _:
+            return d / (1 + a * a)
         case "abs", _:
             return where(a < 0, -d, d)
         case "min" | "max", _:

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from nipahsa.formulas import lookups
 from nipahsa.formulas.spectra import radius
 
 Array = np.ndarray
@@ -41,6 +42,9 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "sin": np.sin,
     "cos": np.cos,
     "tanh": np.tanh,
+    "atan": np.arctan,
+    "floor": lambda a: np.floor(np.real(a)),
+    "lookup": lookups.lookup,
     "abs": lambda a: np.where(np.real(a) < 0, -a, a),
     "min": _pick(np.less),
     "max": _pick(np.greater),
@@ -55,8 +59,10 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 COMPARISONS = frozenset({"lt", "le", "eq"})
 LOGICAL = COMPARISONS | {"and", "or", "not"}
+STAIRS = frozenset({"floor", "lookup"})
+JUMPS = COMPARISONS | STAIRS  # level, but for where they jump
 # These turn a quantity that changes with time into one number. Only outputs hold them.
-REDUCTIONS = frozenset({"final", "integral", "peak", "peak_time", "endemic"})
+REDUCTIONS = frozenset({"final", "integral", "peak", "peak_time", "endemic", "at", "first_time"})
 
 # Begins the name of a value that is computed apart, and so keeps it from a user's name of the same spelling.
 COMPUTED = "@"
@@ -144,6 +150,7 @@ def symbol(name: str) -> Expr:
 
 
 ZERO, ONE, TIME = number(0), number(1), symbol("t")
+INFINITY = number(np.inf)
 
 
 def apply(op: str, *operands: Operand) -> Expr:
@@ -176,6 +183,22 @@ def _simpler(op: str, args: tuple[Expr, ...]) -> Expr | None:
 
 def where(test: Operand, then: Operand, otherwise: Operand) -> Expr:
     return apply("where", test, then, otherwise)
+
+
+def stepwise(x: Operand, knots: Sequence[float] | Array, values: Sequence[float] | Array) -> Expr:
+    return apply("lookup", lookups.register(knots, values), x)
+
+
+def piecewise_linear(x: Expr, knots: Sequence[float] | Array, values: Sequence[float] | Array) -> Expr:
+    """Level beyond its ends."""
+    slopes = np.r_[0, np.diff(values) / np.diff(knots), 0]
+    starts, levels = np.r_[knots[0], knots], np.r_[values[0], values]
+    pieces = np.r_[-np.inf, knots]
+    return stepwise(x, pieces, levels) + stepwise(x, pieces, slopes) * (x - stepwise(x, pieces, starts))
+
+
+def modulo(a: Expr, b: Expr) -> Expr:
+    return a - b * apply("floor", a / b)
 
 
 def total(terms: Iterable[Expr]) -> Expr:

@@ -26,7 +26,8 @@ def _power(base: Any, exponent: Any) -> Any:
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")},
-    **{name: getattr(sympy, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")},
+    **{name: getattr(sympy, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "atan", "floor")},
+    "lookup": sympy.Function("data"),
     **{name: getattr(sympy, name.title()) for name in ("abs", "lt", "le", "eq", "and", "or", "not")},
     **{name: sympy.Function(name) for name in REDUCTIONS},
     "div": operator.truediv,

@@ -37,13 +37,24 @@ def latex_symbol(name: str) -> str | None:
     return f"{stem}_{{{subscript}}}" if subscript else stem
 
 
+def _text(text: str) -> str:
+    return r"\text{" + re.sub(r"[^\w +\-.,<>/()≥≤]", "", text).replace("_", r"\_") + "}"
+
+
 def latex_name(name: str) -> str:
-    """LaTeX for any name, in maths mode. Names hold only letters, digits and "_", so none is markup."""
+    """LaTeX for any name, in maths mode. Whatever could be markup is escaped or dropped."""
     if name.endswith("*"):
         return f"{{{latex_name(name[:-1])}}}^{{*}}"
+    if (
+        not name.startswith("R0_")
+        and (parts := re.fullmatch(r"(\w+)(?:\[(.*)\])?(?:#(\d+))?", name))
+        and parts[1] != name
+    ):
+        labels = ",".join(part for part in parts.groups()[1:] if part)
+        return rf"{{{latex_name(parts[1])}}}_{{{_text(labels)}}}"
     if name.startswith("R0_"):
         return f"R_0({latex_name(name[3:])})"
-    return latex_symbol(name) or r"\text{" + name.replace("_", r"\_") + "}"
+    return latex_symbol(name) or _text(name)
 
 
 def latex_number(text: str) -> str:

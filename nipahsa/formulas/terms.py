@@ -1,6 +1,7 @@
 """Expressions multiplied out into sums of products, so that equal flows can be recognised."""
 
 from collections import Counter
+from collections.abc import Callable
 
 from nipahsa import limits
 from nipahsa.formulas.graph import ONE, Expr, apply, number, ordered, total
@@ -21,7 +22,7 @@ def accumulate(terms: Terms, more: Terms, sign: float = 1) -> Terms:
 
 
 def _multiply(first: Terms, second: Terms) -> Terms:
-    limits.check(len(first) * len(second), limits.OPERATIONS, "The equations are too large to multiply out for R0")
+    limits.check(len(first) * len(second), limits.OPERATIONS, "The equations are too large to multiply out")
     terms: Terms = {}
     for a, x in first.items():
         for b, y in second.items():
@@ -37,10 +38,11 @@ def _factor(node: Expr, power: int = 1) -> Terms:
     return {frozenset({(node, power)}): 1.0}
 
 
-def expand(root: Expr, ops: frozenset[str] = _EXPANDED) -> Terms:
+def expand(root: Expr, ops: frozenset[str] = _EXPANDED, whole: Callable[[Expr], bool] = lambda node: False) -> Terms:
+    """Nodes that are kept `whole` count as factors."""
     known: dict[Expr, Terms] = {}
-    for node in ordered([root], lambda node: node.op not in ops):
-        if node.op not in ops:
+    for node in ordered([root], lambda node: node.op not in ops or whole(node)):
+        if node.op not in ops or whole(node):
             known[node] = _factor(node)
             continue
         parts = [known[arg] for arg in node.args]
