@@ -14,7 +14,8 @@ LAYERS = [
     {"formulas"},
     {"readers"},
     {"model"},
-    {"theory", "engine"},
+    {"engine"},
+    {"theory"},
     {"runs"},
     {"sensitivity", "ensemble", "control"},
     {"figures"},
@@ -58,7 +59,7 @@ def test_every_package_has_its_layer():
 
 def test_no_import_runs_upward_or_sideways():
     assert upward(IMPORTS) == []
-    wrong = {"nipahsa.readers.sbml": {"nipahsa.model.model"}, "nipahsa.engine.solve": {"nipahsa.theory.matrices"}}
+    wrong = {"nipahsa.readers.sbml": {"nipahsa.model.model"}, "nipahsa.control.sweep": {"nipahsa.ensemble.run"}}
     assert len(upward(wrong | {"nipahsa.errors": {"nipahsa.formulas.graph"}})) == 3
 
 

@@ -29,7 +29,7 @@ I = "-gamma*I"
             '"-gama*I"',
             r'seir.toml: equations.I uses "gama", which is not declared. Did you mean "gamma"\?',
         ),
-        ("I = 1", "I = 1\nR = 0", r'seir.toml: the state "R" has no equation. Add R ='),
+        ("I = 1", "I = 1\nR = 0", r'seir.toml: the state "R" has no equation or flow. Add one, or R = 0'),
         ("uniform =", "unifrom =", r'parameters.gamma has an unknown key "unifrom". Did you mean "uniform"'),
         ("[0.1, 0.3]", "[0.3, 0.1]", r"parameters.gamma.uniform has low 0.3 above high 0.1. Swap"),
         ('"-gamma*I"', "-gamma*I", r"seir.toml: not valid TOML: .*line 8.*quotes.*\n +I = -gamma\*I"),

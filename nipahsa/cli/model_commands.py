@@ -1,5 +1,6 @@
 """Commands that describe a model, or solve it at its nominal values."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -37,7 +38,11 @@ def new(
     ],
     model: Annotated[
         str | None,
-        option("--from", metavar="MODEL", help="A built-in, TOML or SBML model to copy. By default a small SEIR."),
+        option(
+            "--from",
+            metavar="MODEL",
+            help="A built-in, TOML or SBML model to copy, or a starter: seir (the default) or ages.",
+        ),
     ] = None,
     params: Annotated[Path | None, option("--params", metavar="FILE", help="A parameter table to apply first.")] = None,
     infected: Annotated[
@@ -53,9 +58,12 @@ def new(
 
     if model is None and str(file) in nipahsa.built_in_models():
         model, file = str(file), file.with_suffix(".toml")
-    starter = resources.files("nipahsa.cli") / "starter.toml"
+    starters = resources.files("nipahsa.cli") / "starters"
+    if is_starter := model in (None, "seir", "ages") and not Path(model or "").is_file():
+        model = str(starters / f"{model or 'seir'}.toml")
+    assert model
     loaded, kind = (
-        Source(model or str(starter), None, None, None, params, None, None, infected).baseline,
+        Source(model, None, None, None, params, None, None, infected).baseline,
         file.suffix.lower(),
     )
     if kind in (".csv", ".tsv", ".xlsx"):
@@ -75,8 +83,8 @@ def new(
         )
     elif kind != ".toml":
         raise InputError(f"{file} must end in .toml for a model file, or in .csv, .tsv or .xlsx for a parameter table.")
-    elif params is None and (model is None or model in nipahsa.built_in_models()):
-        data = (built_in_text(model) if model else starter.read_text(encoding="utf-8")).encode()
+    elif params is None and (is_starter or model in nipahsa.built_in_models()):
+        data = (Path(model).read_text(encoding="utf-8") if is_starter else built_in_text(model)).encode()
     else:
         data = loaded.to_toml().encode()
     write_new({file: data})
@@ -107,7 +115,12 @@ def check(source: "Source", printer: "Printer") -> None:
     ]
     objective = [model.objective.running, model.objective.terminal] if model.objective else []
     used = model.inputs_behind(
-        [*objective, *(output.expression for output in model.outputs.values()), *model.definitions.values()]
+        [
+            *objective,
+            *(output.expression for output in model.outputs.values()),
+            *model.definitions.values(),
+            *model.constraints.values(),
+        ]
     )
     results[0].warnings += [
         Remark(Kind.DECLARATION, f"Nothing uses the parameter {name}.", parameters=[name])
@@ -117,16 +130,19 @@ def check(source: "Source", printer: "Printer") -> None:
     plan = OdePlan(model, names)
     run = plan({}, 1)
     results[0].warnings += plan.doubts() + at_nominal_values(run.flags)
-    if model.infected and not results[1].to_frame()[list(model.infected)].to_numpy().any():
+    if model.infected and not results[1].to_frame()[model.infected_compartments].to_numpy().any():
         results[0].warnings.append(
             Remark(Kind.DECLARATION, "No one is ever infected. Give an infected state an initial value above 0.")
         )
     values = pd.DataFrame({"output": names, "value": run.values[0]})
-    tables = {
+    tables: dict[str, Any] = {
         "parameters": lambda: model_tables.parameters(model),
         "states": lambda: model_tables.states(model),
         "outputs": lambda: values.merge(model_tables.outputs(model), how="left"),
         "scenarios": lambda: model_tables.scenarios(model),
+    }
+    tables |= {
+        table.__name__: partial(table, model) for table in (model_tables.flows, model_tables.events, model_tables.data)
     }
     for scenario in model.scenarios if not source.scenario else ():
         model.replace(scenario=scenario)
@@ -174,7 +190,7 @@ def equilibria(
         str | None,
         option(
             "--vary",
-            metavar="NAME[=LOW:HIGH[:COUNT]]",
+            metavar="NAME[=LOW:HIGH[:COUNT]|=A,B,C]",
             help="Follow them along a parameter: a bifurcation diagram.",
         ),
     ] = None,
@@ -194,7 +210,7 @@ def sweep(
     jobs: int | None,
     vary: Annotated[
         list[str],
-        option("--vary", metavar="NAME[=LOW:HIGH[:COUNT]]", help="A parameter or control. Give one or two."),
+        option("--vary", metavar="NAME[=LOW:HIGH[:COUNT]|=A,B,C]", help="A parameter or control. Give one or two."),
     ],
     outputs: OutputNames = None,
     rtol: Rtol = RTOL,

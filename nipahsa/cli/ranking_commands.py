@@ -146,7 +146,7 @@ def design(
         model = nipahsa.FunctionModel(None, source.model, spread=source.spread or 0)
     else:
         model = source.changed
-        if "changes" in model.spec:
+        if model.changes:
             raise InputError(
                 "A design holds plain values, so it cannot carry a change by a formula. Give a distribution."
             )

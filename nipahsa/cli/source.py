@@ -75,7 +75,7 @@ class Source:
 
 
 def varied(text: str) -> tuple[str, np.ndarray | None]:
-    """NAME, NAME=LOW:HIGH or NAME=LOW:HIGH:COUNT."""
+    """NAME, NAME=LOW:HIGH, NAME=LOW:HIGH:COUNT or NAME=A,B,C."""
     import numpy as np
 
     from nipahsa import limits
@@ -84,9 +84,11 @@ def varied(text: str) -> tuple[str, np.ndarray | None]:
     name, _, span = (part.strip() for part in text.partition("="))
     if not span:
         return name, None
+    if "," in span:
+        return name, np.unique([fields.real(value, f"--vary {name}") for value in span.split(",")])
     parts = span.split(":")
     if len(parts) not in (2, 3) or (len(parts) == 3 and not parts[2].isdecimal()):
-        raise InputError(f'--vary takes NAME, NAME=LOW:HIGH or NAME=LOW:HIGH:COUNT, not "{text}".')
+        raise InputError(f'--vary takes NAME, NAME=LOW:HIGH, NAME=LOW:HIGH:COUNT or NAME=A,B,C, not "{text}".')
     count = int(parts[2]) if len(parts) == 3 else 41
     limits.check(count, limits.RUNS, "The grid has too many points")
     return name, np.linspace(*fields.interval(parts[:2], f"--vary {name}"), count)

@@ -8,10 +8,10 @@ import numpy as np
 
 from nipahsa.control.sweep import Pass, sweeper
 from nipahsa.engine.switches import Switches, timed
-from nipahsa.errors import InputError
+from nipahsa.errors import InputError, listing
 from nipahsa.formulas.calculus import jacobian, tangent
 from nipahsa.formulas.graph import (
-    COMPARISONS,
+    JUMPS,
     ONE,
     ZERO,
     Array,
@@ -27,6 +27,8 @@ from nipahsa.formulas.graph import (
 )
 from nipahsa.model.model import Model
 from nipahsa.model.sections import Objective
+from nipahsa.runs.readout import followed, within_the_run
+from nipahsa.theory.inputs import nominal_inputs
 
 
 @dataclass
@@ -53,10 +55,19 @@ def require_objective(model: Model) -> Objective:
 
 def effects_of(model: Model, outputs: Sequence[str]) -> dict[str, Expr]:
     """The outcomes that strategies are judged by: those named, or else the outputs infections, cases and deaths."""
-    names = list(outputs) or [name for name in model.outputs if name in ("infections", "cases", "deaths")]
+    names = [member for name in outputs for member in model.members(name)] or [
+        name for name in model.outputs if name in ("infections", "cases", "deaths")
+    ]
     effects = {name: model.summary(name) for name in names}
     for name, effect in effects.items():
-        if any(node.op in ("peak", "peak_time", "endemic") or node.name.startswith("@") for node in ordered([effect])):
+        windows = [node for node in ordered([effect]) if node.op == "integral" and len(node.args) > 1]
+        if any(within_the_run(node, model.horizon) is ZERO for node in windows):
+            raise InputError(f'"{name}" has a window that does not lie from 0 to the horizon, {model.horizon:g}.')
+        effects[name] = substitute([effect], {node: apply("integral", followed(node)) for node in windows})[0]
+        if any(
+            node.op in ("peak", "peak_time", "endemic", "at", "first_time") or node.name.startswith("@R")
+            for node in ordered([effect])
+        ):
             raise InputError(f'"{name}" cannot be counted as averted. Use an output made of integral() and final().')
     if not outputs and model.infected and not {"infections", "cases"} & set(effects):
         effects = {"infections": apply("integral", total(model.infected.values()))} | effects
@@ -71,12 +82,17 @@ class Equations:
         self.model, running, terminal = model, objective.running, objective.terminal
         self.states, self.rates = tuple(map(symbol, model.states)), tuple(model.equations.values())
         self.controls = tuple(map(symbol, model.controls))
-        self.initial = [state.expression for state in model.states.values()]
+        self.initial = list(model.start.values())
         roots = [*self.rates, running]
         moving = dependents(roots, [*self.states, *self.controls])
-        if model.events or any(node.op in COMPARISONS and node in moving for node in ordered(roots)):
+        if model.events:
             raise InputError(
-                f"{model.origin}: optimal control needs equations without jumps, but these have [events] or a where() "
+                f"{model.origin}: optimal control needs equations without jumps, so it cannot take the event "
+                f"{listing(model.events, 3)}."
+            )
+        if any(node.op in JUMPS and node in moving for node in ordered(roots)):
+            raise InputError(
+                f"{model.origin}: optimal control needs equations without jumps, but these have a where() or floor() "
                 "on a state or control. Use a smooth form such as tanh, or min and max."
             )
         if set(model.controls).intersection(names_in([terminal, *self.initial])):
@@ -87,16 +103,19 @@ class Equations:
         self.columns = {name: f"{name}_{'averted' if sign > 0 else 'gained'}" for name, sign in self.signs.items()}
         self.asked = [name for name in outputs if not model.better(name)]
         self.reductions = [node for node in ordered(self.effects.values()) if node.op in ("integral", "final")]
-        self.switches = Switches(roots, [*self.states, *self.controls], ())
-        self.switch_parameters = names_in(timed(roots, self.states, COMPARISONS))
-        self.parameters = model.inputs_behind([running, terminal])
+        self.switches = Switches(
+            [*roots, *(n.args[0] for n in self.reductions if n.op == "integral")], [*self.states, *self.controls]
+        )
+        self.switch_parameters = names_in(timed(roots, self.states, JUMPS))
+        self.parameters = [*model.inputs_behind([running, terminal]), *model.derived]
         (without_effort,) = substitute([running], dict.fromkeys(self.controls, ZERO))
         self._running, self._terminal, self._effort = running, terminal, running - without_effort
         self.start = Evaluator(self.initial)
         first_effort = substitute(
             tangent([running], dict.fromkeys(self.controls, ONE)), dict.fromkeys(self.controls, ZERO)
         )
-        at_start = model.values | dict(zip(model.states, self.start(model.values), strict=True)) | {"t": 0.0}
+        nominal = nominal_inputs(model)
+        at_start = nominal | dict(zip(model.states, self.start(nominal), strict=True)) | {"t": 0.0}
         self.effort_pays = bool(Evaluator(first_effort)(at_start)[0] < 0)
         self.curvature = Evaluator(tangent(tangent([running], {u: ONE}), {u: ONE})[0] for u in self.controls)
         self.lean = sweeper(self.states, self.rates, self.controls, (running,), terminal, ())
@@ -143,7 +162,7 @@ class Equations:
 
     def edges(self, values: Mapping[str, float], intervals: int) -> Array:
         horizon = self.model.horizon
-        switches = self.switches.times(values, 1, horizon)[0]
+        switches = self.switches.times(values, 1, horizon)[1]
         return np.union1d(np.linspace(0, horizon, intervals + 1), switches[switches < horizon])
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
@@ -22,6 +23,8 @@ from nipahsa.model.model import Model, takes_a_model
 from nipahsa.remarks import Kind, Remark
 from nipahsa.result import Result
 from nipahsa.runs import flags
+from nipahsa.theory.inputs import all_inputs, nominal_inputs
+from nipahsa.theory.slopes import COMPLEX_STEP
 
 NONE = "none"
 Strategies = str | Sequence[str | Sequence[str]] | None
@@ -97,14 +100,23 @@ class OptimalControl(Result):
 
     def elasticities(self, strategy: str | None = None) -> pd.DataFrame:
         """Of the least cost, to every parameter and weight, from the adjoint. NaN for one that moves a switch."""
-        optimum, names, values = self._get(strategy).optimum, self._equations.parameters, self.model.values
-        slopes = self._equations.cost_gradient(values, optimum.schedule) * [values[name] for name in names]
+        optimum, equations, values = self._get(strategy).optimum, self._equations, nominal_inputs(self.model)
+        names = [name for name in equations.parameters if name in self.model.parameters]
+        gradient = dict(zip(equations.parameters, equations.cost_gradient(values, optimum.schedule), strict=True))
+        # A parameter also acts through what is solved for, and through the burn-in.
+        steps = {
+            name: values[name] * (1 + 1j * COMPLEX_STEP * row)
+            for name, row in zip(names, np.eye(len(names)), strict=True)
+        }
+        moved = all_inputs(self.model, steps, len(names))
+        slopes = np.array([gradient[name] * values[name] for name in names])
+        slopes += sum(gradient[name] * moved[name].imag / COMPLEX_STEP for name in self.model.derived)
         table = pd.DataFrame({"parameter": names, "elasticity": slopes / (optimum.cost or np.nan) + 0.0})
         return table.sort_values("elasticity", key=abs, ascending=False, kind="stable", ignore_index=True)
 
 
 def subsets_of(model: Model, strategies: Strategies, held: Sequence[str] = ()) -> list[tuple[str, ...]]:
-    prescribed = {name for change in model.spec.get("changes", []) for name in change}
+    prescribed = {name for change in model.changes for name in change}
     free = [name for name, control in model.controls.items() if not control.value and name not in {*prescribed, *held}]
     if not free and strategies in (None, "all"):
         raise InputError("Every control has been set, so none is left to optimise.")
@@ -116,8 +128,11 @@ def subsets_of(model: Model, strategies: Strategies, held: Sequence[str] = ()) -
     subsets = []
     for strategy in [strategies] if isinstance(strategies, str) else strategies:
         names = (
-            [n.strip() for n in strategy.replace(",", "+").split("+")] if isinstance(strategy, str) else list(strategy)
+            [n.strip() for n in re.split(r"[+,](?![^\[]*\])", strategy)]
+            if isinstance(strategy, str)
+            else list(strategy)
         )
+        names = [member for name in names for member in model.members(name)]
         for name in names if names != [NONE] else ():
             require_known(
                 name,
@@ -137,7 +152,7 @@ def optimal_control(model: Model, strategies: Strategies = None, *, outputs: Nam
     better; by default those called infections, cases and deaths.
     """
     equations = equations_of(model, tuple(listed(outputs)))
-    subsets, values = subsets_of(model, strategies), model.values
+    subsets, values = subsets_of(model, strategies), nominal_inputs(model)
     result = OptimalControl(model=model, _equations=equations)
     resting = Optimiser(equations, values, ()).solve(intervals=200)
     if not np.isfinite(resting.grid_error):

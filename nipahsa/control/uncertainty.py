@@ -21,6 +21,7 @@ from nipahsa.result import TableResult
 from nipahsa.runs import flags
 from nipahsa.runs.batches import in_parallel
 from nipahsa.runs.sampling import sample
+from nipahsa.theory.inputs import all_inputs
 
 DEFAULT_DRAWS = 200
 _BAND_TIMES = 101
@@ -47,7 +48,8 @@ def _solve_draws(
 ) -> list[tuple[dict, Array]]:
     equations, times, rows = equations_of(model, outputs), np.linspace(0, model.horizon, _BAND_TIMES), []
     for draw in draws:
-        values, resting_cost, solved, regrets = model.values | draw, np.nan, [], []
+        values = {name: float(np.ravel(x)[0]) for name, x in all_inputs(model, draw, 1).items()}
+        resting_cost, solved, regrets = np.nan, [], []
         for one in nominal.values():
             optimiser, guide = Optimiser(equations, values, one.active), one.optimum
             optimum = optimiser.solve(guide.schedule, resting_cost, guide.intervals)

@@ -15,10 +15,11 @@ from nipahsa.engine.elementary import EXPANSIONS, POWER_OF_TWO, ROUNDER
 from nipahsa.engine.program import Routine
 from nipahsa.engine.stack import with_stack
 from nipahsa.formulas.graph import LOGICAL, Array, Expr, ordered
+from nipahsa.formulas.lookups import TABLES
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _TESTS = {"lt": "olt", "le": "ole", "eq": "oeq"}
-_INTRINSICS = {name: name for name in ("log", "sqrt", "tanh", "pow")}
+_INTRINSICS = {name: name for name in ("log", "sqrt", "tanh", "pow", "atan", "floor")}
 _INTRINSICS |= {"abs": "fabs", "min": "minimum", "max": "maximum"}
 _FULL_OPTIMISATION_LINES = 30_000
 _LARGE_WORKSPACE = 3_000
@@ -140,6 +141,28 @@ class _Function:
         as_exponent = self.emit(f"shl {bits} {as_bits}, splat (i64 52)")
         return self.emit(f"bitcast {bits} {as_exponent} to {self.real}")
 
+    def gather(self, table: Array, places: str) -> str:
+        lanes, table = self.module.lanes, self.module.tables.setdefault(id(table), table)
+        start = self.emit(f"inttoptr i64 {table.ctypes.data} to ptr")
+        pointers = self.emit(f"getelementptr double, ptr {start}, <{lanes} x i64> {places}")
+        function = f"{self.real} @llvm.masked.gather.v{lanes}f64.v{lanes}p0"
+        self.module.declarations.add(f"declare {function}(<{lanes} x ptr>, i32, {self.flag}, {self.real})")
+        everywhere = f"{self.flag} splat (i1 true), {self.real} zeroinitializer"
+        return self.emit(f"call {function}(<{lanes} x ptr> {pointers}, i32 8, {everywhere})")
+
+    def lookup(self, knots: Array, values: Array, x: str) -> str:
+        """A binary search in every lane at once."""
+        whole, place, left = f"<{self.module.lanes} x i64>", "zeroinitializer", len(knots)
+        while left > 1:
+            further = self.emit(f"add {whole} {place}, splat (i64 {left // 2})")
+            reached = self.emit(f"fcmp ole {self.real} {self.gather(knots, further)}, {x}")
+            place, left = (
+                self.emit(f"select {self.flag} {reached}, {whole} {further}, {whole} {place}"),
+                left - left // 2,
+            )
+        undefined = self.emit(f"fcmp uno {self.real} {x}, {x}")
+        return self.emit(f"select {self.flag} {undefined}, {self.real} {x}, {self.real} {self.gather(values, place)}")
+
     def number(self, node: Expr) -> str:
         if node.op not in LOGICAL:
             return self.known[node]
@@ -161,6 +184,8 @@ class _Function:
             return self.reach(EXPANSIONS[op](args[0]))
         if op == POWER_OF_TWO:
             return self.power_of_two(self.number(args[0]))
+        if op == "lookup":
+            return self.lookup(*TABLES[int(args[0].value)], self.number(args[1]))
         if op == "not":
             return self.emit(f"xor {self.flag} {self.truth(args[0])}, splat (i1 true)")
         if op in ("and", "or"):

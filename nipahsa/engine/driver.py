@@ -30,13 +30,13 @@ _IDLE = -1
 
 SIGNATURE = (
     "int64(int64[::1], int64[::1], float64[:, ::1], int64[:, ::1], int64, int64, int64[::1], float64[:, ::1], "
-    "float64[:, ::1], float64[::1], float64[:, ::1], float64[:, :, ::1], int8[::1])"
+    "float64[:, ::1], float64[::1], float64[::1], float64[:, ::1], float64[:, :, ::1], int8[::1])"
 )
 
 
 def idle_lanes() -> Array:
-    """For each lane: its run, its next switch and its next sampling time."""
-    return np.full((3, LANES), _IDLE, dtype=np.int64)
+    """For each lane: its run, next switch, its next sampling time, and the next switch that all runs share."""
+    return np.full((4, LANES), _IDLE, dtype=np.int64)
 
 
 def drive(
@@ -49,6 +49,7 @@ def drive(
     queue: Array,
     inputs: Array,
     switches: Array,
+    shared: Array,
     times: Array,
     results: Array,
     traces: Array,
@@ -60,7 +61,7 @@ def drive(
     """
     restart, step, trace, finish = kernels
     input_row, trace_row, result_row = first_rows
-    run_of, switch_of, time_of = lanes[0], lanes[1], lanes[2]
+    run_of, switch_of, time_of, shared_of = lanes[0], lanes[1], lanes[2], lanes[3]
     horizon = work[Row.HORIZON.value, 0]
     now, signal = work[Row.TIME.value], work[Row.SIGNAL.value]
     new_run, new_segment = work[Row.NEW_RUN.value], work[Row.NEW_SEGMENT.value]
@@ -68,27 +69,36 @@ def drive(
         busy = restarting = tracing = finishing = False
         for lane in range(LANES):
             if run_of[lane] == _IDLE and started < len(queue):
-                run_of[lane], switch_of[lane], time_of[lane] = queue[started], 0, 0
+                run_of[lane], switch_of[lane], time_of[lane], shared_of[lane] = queue[started], 0, 0, 0
                 started += 1
                 for row in range(len(inputs)):
                     work[input_row + row, lane] = inputs[row, run_of[lane]]
                 now[lane], new_run[lane], signal[lane] = 0.0, 1.0, LANDED
             run = run_of[lane]
             if run == _IDLE:
+                new_segment[lane] = 0.0
                 continue
             busy = True
             if signal[lane] == LANDED:
-                if new_run[lane] or switches[run, switch_of[lane]] <= now[lane]:
+                if (
+                    new_run[lane]
+                    or new_segment[lane]
+                    or min(switches[run, switch_of[lane]], shared[shared_of[lane]]) <= now[lane]
+                ):
                     while switches[run, switch_of[lane]] <= now[lane]:
                         switch_of[lane] += 1
-                    work[Row.SEGMENT.value, lane] = (now[lane] + min(switches[run, switch_of[lane]], horizon)) / 2
+                    while shared[shared_of[lane]] <= now[lane]:
+                        shared_of[lane] += 1
+                    end = min(switches[run, switch_of[lane]], shared[shared_of[lane]], horizon)
+                    work[Row.SEGMENT.value, lane] = (now[lane] + end) / 2
                     new_segment[lane], restarting = 1.0, True
                 tracing |= times[time_of[lane]] <= now[lane]
                 finishing |= now[lane] >= horizon
         if not busy:
             break
-        if restarting:
+        while restarting:
             run_kernel(restart, work)
+            restarting = new_segment.any()
         if tracing:
             run_kernel(trace, work)
         if finishing:
@@ -105,7 +115,8 @@ def drive(
                         traces[run, time_of[lane], k] = work[trace_row + k, lane]
                     time_of[lane] += 1
                 if now[lane] < horizon:
-                    work[Row.STOP.value, lane] = min(times[time_of[lane]], switches[run, switch_of[lane]], horizon)
+                    switch = min(switches[run, switch_of[lane]], shared[shared_of[lane]])
+                    work[Row.STOP.value, lane] = min(times[time_of[lane]], switch, horizon)
                     signal[lane] = RUNNING
                     continue
                 for k in range(len(results)):

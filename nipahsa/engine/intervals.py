@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from nipahsa.formulas.graph import OPERATIONS, Expr, ordered
+from nipahsa.formulas.lookups import TABLES, piece
 
 Bounds = tuple[Any, Any]
-_INCREASING = frozenset({"add", "exp", "log", "sqrt", "tanh", "min", "max", "and", "or"})
+_INCREASING = frozenset({"add", "exp", "log", "sqrt", "tanh", "atan", "floor", "min", "max", "and", "or"})
 
 
 def enclose(root: Expr, symbols: Mapping[str, Bounds]) -> Bounds:
@@ -31,6 +32,13 @@ def _hull(*values: Any) -> Bounds:
 def _apply(op: str, *args: Bounds) -> Bounds:
     function = OPERATIONS[op]
     (low, high), last = args[0], args[-1]
+    if op == "lookup":
+        values, first, final = TABLES[int(low)][1], piece(low, last[0]), piece(low, last[1])
+        # Within one piece or two, exactly. That is all that halving needs.
+        least, most = _hull(values[first], values[final])
+        return np.where(final - first < 2, least, np.nanmin(values)), np.where(
+            final - first < 2, most, np.nanmax(values)
+        )
     if op in ("log", "sqrt"):
         low = np.where(high >= 0, np.maximum(low, 0), low)
     if op in _INCREASING:

@@ -2,9 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from nipahsa.formulas.graph import Expr, dependents, number, ordered, substitute, where
-
-INFINITY = number(float("inf"))
+from nipahsa.formulas.graph import INFINITY, Expr, dependents, ordered, substitute, where
 
 
 def _is_root(node: Expr) -> bool:

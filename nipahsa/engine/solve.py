@@ -16,7 +16,6 @@ from nipahsa.engine.stepper import Stepper
 from nipahsa.engine.switches import Switches
 from nipahsa.engine.system import Status, System
 from nipahsa.formulas.graph import TIME, Array, Evaluator, Expr, dependents, ordered, substitute, symbol
-from nipahsa.model.sections import Event
 
 RTOL = 1e-7
 # Set in a worker thread, so that the thread which caught Ctrl-C can stop it.
@@ -40,7 +39,7 @@ class _Solver:
     """A system with everything that stays constant during a run taken out of its equations."""
 
     def __init__(self, system: System) -> None:
-        jumps = [value for event in system.events for value in (event.time, *dict(event.assignments).values())]
+        jumps = [value for event in system.events for value in event.formulas]
         roots = [*system.rates, *system.finals, *system.peaks, *system.traces, *jumps]
         moving = dependents(roots, [TIME, *system.states])
         outermost = ordered(roots, lambda node: node not in moving)
@@ -51,14 +50,11 @@ class _Solver:
         def hoisted(expressions: Sequence[Expr]) -> tuple[Expr, ...]:
             return tuple(substitute(expressions, rows))
 
-        events = tuple(
-            Event(hoisted([e.time])[0], tuple((state, hoisted([value])[0]) for state, value in e.assignments))
-            for e in system.events
-        )
+        events = tuple(event.mapped(lambda formulas: substitute(formulas, rows)) for event in system.events)
         parts: dict[str, Any] = {k: hoisted(getattr(system, k)) for k in ("rates", "finals", "peaks", "traces")}
         self._system = replace(system, events=events, **parts)
         self.inputs = Evaluator([*constants, *system.initial])
-        self.switches = Switches([*system.rates, *system.peaks], system.states, [e.time for e in system.events])
+        self.switches = Switches([*system.rates, *system.peaks], system.states, system.events)
         self._steppers: dict[Method, Stepper] = {}
 
     def stepper(self, method: Method) -> Stepper:
@@ -88,7 +84,7 @@ def solve(
     with _compiling:
         solver, drive = _solver(system), jit.compiled(driver.drive, driver.SIGNATURE)
     inputs = solver.inputs.matrix(values, count)
-    switches = np.ascontiguousarray(solver.switches.times(values, count, horizon))
+    switches, shared = solver.switches.times(values, count, horizon)
     stops = np.append(np.asarray(times, dtype=float), np.inf)
     finals, peaks = len(system.finals), len(system.peaks)
     results = np.empty((finals + 2 * peaks + 1, count))
@@ -106,7 +102,7 @@ def solve(
         while started < len(queue) or (lanes[0] >= 0).any():
             if (event := cancelled.get()) and event.is_set():
                 raise KeyboardInterrupt
-            batch = (queue, inputs, switches, stops, results, traces, signals)
+            batch = (queue, inputs, np.ascontiguousarray(switches), shared, stops, results, traces, signals)
             turn = partial(drive, stepper.addresses, stepper.first_rows, work, lanes, started, budget, *batch)
             started = with_stack(stepper.stack_bytes, turn)
 

@@ -11,14 +11,17 @@ from nipahsa import limits
 from nipahsa.engine import driver
 from nipahsa.engine.codegen import Kernels
 from nipahsa.engine.driver import Row
+from nipahsa.engine.events import Events, any_of, negated
 from nipahsa.engine.methods import Method, Step
 from nipahsa.engine.program import Routine, Workspace
-from nipahsa.engine.roots import INFINITY, with_safe_roots, without_infinite_slopes
+from nipahsa.engine.roots import with_safe_roots, without_infinite_slopes
 from nipahsa.engine.switches import BRANCHES, SEGMENT_TIME, within_segment
 from nipahsa.engine.system import Status, System
 from nipahsa.formulas.calculus import magnitudes, tangent
 from nipahsa.formulas.graph import (
+    INFINITY,
     ONE,
+    STAIRS,
     TIME,
     ZERO,
     Expr,
@@ -56,14 +59,6 @@ def _most(a: Expr, b: Operand) -> Expr:
     return where(a > b, a, b)
 
 
-def _not(test: Expr) -> Expr:
-    return apply("not", test)
-
-
-def _any(tests: Sequence[Expr]) -> Expr:
-    return reduce(Expr.__or__, tests) if tests else ZERO
-
-
 class Stepper:
     """The compiled kernels for a system and a method.
 
@@ -87,6 +82,12 @@ class Stepper:
         self._rates = within_segment(system.rates, system.states)
         motion = dict(zip(system.states, self._slope, strict=True)) | {TIME: ONE}
         self._watched = within_segment([*system.peaks, *tangent(system.peaks, motion)], system.states)
+        # Data are looked up once a segment, and not at every stage.
+        changing = dependents([*self._rates, *self._watched], [TIME, *system.states])
+        looked_up = [n for n in ordered([*self._rates, *self._watched]) if n.op == "lookup" and n not in changing]
+        self._data = dict(zip(looked_up, space.rows(len(looked_up)), strict=True))
+        self._rates, self._watched = (substitute(part, self._data) for part in (self._rates, self._watched))
+        self._events = Events(system.events, space, motion)
 
         trace, finish = Routine(space), Routine(space)
         trace_row = len(space.index)
@@ -108,7 +109,10 @@ class Stepper:
         return found
 
     def _restart(self) -> Routine:
-        """Begin a run, or the segment after a switch. Lanes in mid-flight are left as they are."""
+        """Begin a run, or the segment after a switch. Lanes in mid-flight are left as they are.
+
+        Where an event happens, the lane stays marked, and the driver calls again.
+        """
         routine, states = Routine(self.workspace), self._system.states
 
         def assign(condition: Expr, new: dict[Expr, Expr]) -> None:
@@ -124,15 +128,18 @@ class Stepper:
             NEW_RUN,
             first | dict.fromkeys(self._peak, -INFINITY) | dict(zip(self._floor, floors, strict=True)),
         )
-        for event in self._system.events:
-            due = NEW_SEGMENT & apply("eq", TIME, event.time)
-            assign(due, {symbol(state): value for state, value in event.assignments})
-        assign(NEW_SEGMENT, {lowest: _least(y, lowest) for y, lowest in self._lowest.items()})
-        assign(NEW_SEGMENT, dict(zip(self._slope, self._rates, strict=True)))
-        assign(NEW_SEGMENT, dict(zip([*self._level, *self._rise], self._watched, strict=True)))
+        assign(NEW_RUN, self._events.begin())
+        # Events that set each other off without end use up the steps, and so fail the run.
+        again = self._events.happen(assign, NEW_SEGMENT & (self._steps < limits.STEPS + 1))
+        settled = NEW_SEGMENT & negated(again)
+        assign(again, {self._steps: self._steps + 1})
+        assign(settled, {row: node for node, row in self._data.items()})
+        assign(settled, {lowest: _least(y, lowest) for y, lowest in self._lowest.items()})
+        assign(settled, dict(zip(self._slope, self._rates, strict=True)))
+        assign(settled, dict(zip([*self._level, *self._rise], self._watched, strict=True)) | self._events.watch())
         for level, peak, time in zip(self._level, self._peak, self._peak_time, strict=True):
-            assign(NEW_SEGMENT, {peak: apply("max", peak, level), time: where(level > peak, TIME, time)})
-        routine.assign([NEW_RUN, NEW_SEGMENT], [ZERO, ZERO])
+            assign(settled, {peak: apply("max", peak, level), time: where(level > peak, TIME, time)})
+        routine.assign([NEW_RUN, NEW_SEGMENT], [ZERO, again])
         return routine
 
     def _step(self, method: Method) -> Routine:
@@ -143,12 +150,15 @@ class Stepper:
         weights = routine.settle(self._error_weights(step, h))
         square_error = where(step.unsafe, 1e6, _square_norm(step.error, weights))
         accurate = square_error < 1
-        lands = _not(h < STOP - TIME)
+        lands = negated(h < STOP - TIME)
         end = where(lands, STOP, TIME + h)
-        new, cap = self._follow_peaks(step, h, end)
-        accepted = accurate & _not(cap < h)
+        at_end = dict(zip([TIME, *states, *self._slope], [end, *step.state, *step.slope], strict=True))
+        new, cap = self._follow_peaks(step, h, at_end)
+        watched, turned, sooner = self._events.crossings(at_end, h, (1e-4 * RTOL + 4e-15) * HORIZON)
+        cap = cap if sooner is INFINITY else _least(sooner, cap)
+        accepted = accurate & negated(cap < h)
         floors, rebound = self._follow_floors(step)
-        new |= floors | dict(zip([TIME, *states, *self._slope], [end, *step.state, *step.slope], strict=True))
+        new |= floors | watched | at_end | ({} if turned is ZERO else {NEW_SEGMENT: turned})
 
         # A PI controller (Gustafsson 1991) whose exponents, -3/16 and 1/16, need only square roots.
         eighth = reduce(lambda x, _: apply("sqrt", x), range(4), square_error)
@@ -161,11 +171,11 @@ class Stepper:
 
         stiff = ZERO
         if step.probe:
-            moved, turned = (_square_norm(change, weights) for change in step.probe)
-            new[self._stiffness] = 0.9 * self._stiffness + (h * h * turned > 2 * moved)
+            moved, bent = (_square_norm(change, weights) for change in step.probe)
+            new[self._stiffness] = 0.9 * self._stiffness + (h * h * bent > 2 * moved)
             stiff = (self._stiffness > 7) & (STIFF_STEPS * next_h < HORIZON - TIME)
         collapse = where(square_error < INFINITY, Status.STEP_TOO_SMALL, Status.NOT_FINITE)
-        signal = where(accepted & lands, driver.LANDED, driver.RUNNING)
+        signal = where(accepted & (lands if turned is ZERO else lands | turned), driver.LANDED, driver.RUNNING)
         signal = where(next_h < 4e-16 * TIME + 1e-30 * HORIZON, collapse, signal)
         signal = where(self._steps > limits.STEPS, Status.TOO_MANY_STEPS, signal)
         signal = where(stiff, driver.STIFF, where(accepted & rebound, driver.REBOUND, signal))
@@ -180,7 +190,9 @@ class Stepper:
     def _error_weights(self, step: Step, h: Expr) -> list[Expr]:
         """One over the error allowed in each state."""
         allowed = []
-        switches = self._system.events or any(node.op in BRANCHES for node in ordered(self._rates))
+        switches = (
+            self._system.events or self._data or any(node.op in BRANCHES | STAIRS for node in ordered(self._rates))
+        )
         for old, new, slope, floor in zip(self._system.states, step.state, step.slope, self._floor, strict=True):
             allowed.append(RTOL * (_most(abs(old), abs(new)) + floor))
             if switches:
@@ -206,16 +218,15 @@ class Stepper:
             new[floor] = where(DEEP, where(above, DEEP_FLOOR, floor), _most(FLOOR * size, floor))
             new[sunk] = where(size < _least(abs(old), 0.1 * floor), 1, sunk)
             rebounds.append(above & sunk)
-        return new, _any(rebounds) & _not(DEEP)
+        return new, any_of(rebounds) & negated(DEEP)
 
-    def _follow_peaks(self, step: Step, h: Expr, end: Expr) -> tuple[dict[Expr, Expr], Expr]:
+    def _follow_peaks(self, step: Step, h: Expr, at_end: dict[Expr, Expr]) -> tuple[dict[Expr, Expr], Expr]:
         """The records after this step, and the shorter step to take instead if a record lies inside it.
 
         A cubic through the two ends only proposes the time. The solver then lands there, so a peak is as
         accurate as the solution itself.
         """
-        rows = [TIME, *self._system.states, *self._slope]
-        watched = substitute(self._watched, dict(zip(rows, [end, *step.state, *step.slope], strict=True)))
+        end, watched = at_end[TIME], substitute(self._watched, at_end)
         new = dict(zip([*self._level, *self._rise], watched, strict=True))
         cap = INFINITY
         for level, rise, peak, time in zip(self._level, self._rise, self._peak, self._peak_time, strict=True):

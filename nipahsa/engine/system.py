@@ -5,7 +5,7 @@ from enum import IntEnum
 
 from nipahsa import limits
 from nipahsa.formulas.graph import Expr
-from nipahsa.model.sections import Event
+from nipahsa.model.events import Event
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from nipahsa.formulas.graph import Array
 from nipahsa.model.model import Model
 from nipahsa.remarks import Kind, Remark
 from nipahsa.runs.design import Design, Samples, as_table
-from nipahsa.runs.sampling import correlated, uncertain_parameters, unit_cube
+from nipahsa.runs.sampling import allowed_quantiles, correlated, uncertain_parameters, unit_cube
 
 DEFAULT_DRAWS = 4096
 
@@ -44,7 +44,7 @@ class Draws:
     def design(self, baseline: Model, scenario: Model | None = None, changed: tuple[str, ...] = ()) -> Design:
         """The draws as `scenario` sees them. A parameter that it changes by a formula keeps its draw."""
         table = self.values.copy()
-        by_formula = scenario.spec.get("changes", [])[len(baseline.spec.get("changes", [])) :] if scenario else []
+        by_formula = scenario.changes[len(baseline.changes) :] if scenario else []
         for name in changed:
             if scenario is None or any(name in change for change in by_formula):
                 continue
@@ -112,11 +112,12 @@ def make_draws(model: Model, n: int | None, seed: int, sampler: str, given: Samp
             )
         )
     names = list(sampled)
-    cube = (
-        correlated(unit_cube(sampler, count, len(names), seed), names, model.correlations)
-        if names
-        else np.empty((count, 0))
-    )
+    cube = np.empty((count, 0))
+    if given is None:
+        cube, rejected = allowed_quantiles(model, sampled, sampler, count, seed)
+        notes += rejected
+    elif names:
+        cube = correlated(unit_cube(sampler, count, len(names), seed), names, model.correlations)
     values = {name: sampled[name].ppf(column) for name, column in zip(names, cube.T, strict=True)}
     quantiles = dict(zip(names, cube.T, strict=True))
     for name in table.columns:
@@ -124,4 +125,12 @@ def make_draws(model: Model, n: int | None, seed: int, sampler: str, given: Samp
             table[name].to_numpy(),
             (rankdata(table[name], "ordinal") - 0.5) / count,
         )
-    return Draws(pd.DataFrame(values), pd.DataFrame(quantiles), seed, notes)
+    draws = Draws(pd.DataFrame(values), pd.DataFrame(quantiles), seed, notes)
+    if (allowed := model.allows(values, count)).all():
+        return draws.kept(allowed) if model.binding_constraints else draws
+    if allowed.sum() < 2:
+        raise InputError("Fewer than two of the given draws meet the constraints.")
+    notes.append(
+        Remark(Kind.ADJUSTED, f"{(~allowed).sum():,} of the given draws break a constraint, and are left out.")
+    )
+    return draws.kept(allowed)

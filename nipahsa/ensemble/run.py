@@ -66,7 +66,7 @@ def run_ensemble(
         if model.summary(test, "the condition").op not in LOGICAL:
             raise InputError(f'"{test}" is not a condition. Write a comparison, such as "deaths > 100".')
     followed = (
-        list(model.series(series or list(model.infected or model.states)[:_MOST_SERIES]))
+        list(model.series(series or (model.infected_compartments or list(model.stages))[:_MOST_SERIES]))
         if series is None or series
         else []
     )

@@ -140,13 +140,13 @@ def control(result: OptimalControl, *names: str, kind: str | None = None) -> Fig
     if kind == "plane":
         return _cost_effectiveness_plane(result)
     if kind == "states":
-        states = style.chosen(names, model.states if names else model.infected or model.states, "a state")
+        states = style.chosen(names, model.stages if names else model.infected_compartments or model.stages, "a state")
         figure, axes = panels(len(states), 2.8)
         looks = {NONE: {"color": GREY, "linestyle": "--"}, result.best: style.line_style(0)}
         for ax, state in zip(axes, states, strict=True):
             for strategy, look in looks.items():
                 schedule = result.schedule(strategy)
-                ax.plot(schedule.iloc[:, 0], schedule[state], **look)
+                ax.plot(schedule.iloc[:, 0], schedule[model.stages[state]].sum(axis=1), **look)
             ax.set(xlabel=time, ylabel=labelled(model, state))
             style.title(ax, state, model)
         style.legend_below(figure, axes[0].lines, ["No control", "Optimal control"][: len(looks)])
@@ -157,7 +157,7 @@ def control(result: OptimalControl, *names: str, kind: str | None = None) -> Fig
     for ax, strategy in zip(axes, strategies, strict=True):
         schedule = result.schedule(strategy)
         for k, name in enumerate(model.controls):
-            if name in strategy.split("+"):
+            if name in result._solved[strategy].active:
                 (handles[name],) = ax.plot(
                     schedule.iloc[:, 0], schedule[name], drawstyle="steps-post", **style.line_style(k)
                 )
@@ -216,7 +216,7 @@ def control_bands(result: ControlUncertainty, *names: str) -> Figure:
     nominal = result.nominal
     strategy = style.chosen(names[:1] or [nominal.best], nominal.strategies, "a strategy that was solved")[0]
     bands, schedule = result.bands[result.bands["strategy"] == strategy], nominal.schedule(strategy)
-    controls = strategy.split("+")
+    controls = nominal._solved[strategy].active
     figure, axes = panels(len(controls), 2.9)
     for ax, name in zip(axes, controls, strict=True):
         rows = bands[bands["control"] == name]

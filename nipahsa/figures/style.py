@@ -103,17 +103,23 @@ def symbol(name: str, width: int = 24) -> str:
     """A name with its Greek letter and subscript, if it has that form. Pairs are joined by a cross."""
     if name == "R0" or (name.startswith("R0_") and name.isidentifier()):
         return "$R_0$" + (f" ({symbol(name[3:])})" if name[3:] else "")
+    if (element := re.fullmatch(r"(\w+)(\[[^:]*\])", name)) and latex_symbol(element[1]):
+        return symbol(element[1]) + plain(element[2], width)
     parts = name.split(":")
     return " × ".join(f"${latex}$" if (latex := latex_symbol(part)) else plain(part, width) for part in parts)
 
 
 def title(axes: Axes, name: str, model: Model | None = None) -> None:
-    quantity = model and (model.states.get(name) or model.outputs.get(name))
-    axes.set_title(plain(quantity.description, 38) if quantity and quantity.description else symbol(name, 38))
+    quantity = model and (model.dynamics.compartments.get(name) or model.outputs.get(name))
+    axes.set_title(
+        plain(f"{quantity.description} {''.join(name.partition('[')[1:])}", 38)
+        if quantity and quantity.description
+        else symbol(name, 38)
+    )
 
 
 def unit_of(model: Model, name: str) -> str:
-    quantity = model.states.get(name) or model.outputs.get(name) or model.parameters.get(name)
+    quantity = model.dynamics.compartments.get(name) or model.outputs.get(name) or model.parameters.get(name)
     return quantity.unit if quantity else ""
 
 

@@ -97,6 +97,73 @@ class Distribution:
         return f"{self.kind}({shown}){cut}"
 
 
+@dataclass(frozen=True)
+class Discrete(Distribution):
+    """Whole numbers from a low to a high, or a choice among `arguments` with `weights`."""
+
+    weights: tuple[float, ...] = ()
+
+    @cached_property
+    def _family(self) -> Any:
+        from scipy import stats
+
+        if self.kind == "integers":
+            return stats.randint(int(self.arguments[0]), int(self.arguments[1]) + 1)
+        return stats.rv_discrete(values=(range(len(self.arguments)), np.array(self.weights) / sum(self.weights)))
+
+    def ppf(self, quantiles: Array | float) -> Array:
+        drawn = self._family.ppf(np.maximum(quantiles, 1e-300))
+        return np.asarray(drawn if self.kind == "integers" else np.array(self.arguments)[np.asarray(drawn, int)], float)
+
+    def cdf(self, values: Array | float) -> Array:
+        """The middle of the quantiles that give each value."""
+        place = values if self.kind == "integers" else np.searchsorted(self.arguments, values)
+        return self._family.cdf(place) - self._family.pmf(place) / 2
+
+    @property
+    def has_ends(self) -> bool:
+        return False
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return self.arguments[0], self.arguments[-1]
+
+    def widened(self, factor: float) -> Distribution:
+        return self
+
+    def __str__(self) -> str:
+        shown = [f"{value:.10g}" for value in self.arguments]
+        if len(set(self.weights)) > 1:
+            shown = [f"{text} ({w / sum(self.weights):.3g})" for text, w in zip(shown, self.weights, strict=True)]
+        return f"{self.kind}({', '.join(shown)})"
+
+
+def read_discrete(kind: str, given: Any, weights: Any, limits: tuple[float, float], place: str) -> Discrete:
+    given, weights = fields.plain(given), fields.plain(weights)
+    if kind == "integers":
+        ends = fields.interval([given.get("low"), given.get("high")] if isinstance(given, dict) else given, place)
+        if not all(end.is_integer() and abs(end) < 1e15 for end in ends):
+            raise InputError(f"{place} must be two whole numbers.")
+        found = Discrete(kind, ends, limits)
+    else:
+        if not isinstance(given, list | tuple) or len(set(values := [fields.real(x, place) for x in given])) < max(
+            len(given), 2
+        ):
+            raise InputError(f"{place} must be a list of two or more different numbers.")
+        weights = [1] * len(values) if weights is None else weights
+        if (
+            not isinstance(weights, list | tuple)
+            or len(weights) != len(values)
+            or min(odds := [fields.real(x, place) for x in weights]) <= 0
+        ):
+            raise InputError(f"{place} needs as many weights as values, each above 0.")
+        values, odds = map(list, zip(*sorted(zip(values, odds, strict=True)), strict=True))
+        found = Discrete(kind, tuple(values), limits, weights=tuple(odds))
+    if found.span[0] < limits[0] or found.span[1] > limits[1]:
+        raise InputError(f"{place} reaches outside the limits {list(limits)}. Narrow it.")
+    return found
+
+
 def read_distribution(kind: str, given: object, limits: tuple[float, float], place: str) -> Distribution:
     """Validate the entry of one distribution in a model file."""
     names, given = KINDS[kind], fields.plain(given)

@@ -9,9 +9,7 @@ from typing import Any
 from nipahsa import limits
 from nipahsa.arguments import listed
 from nipahsa.errors import InputError, listing, suggest
-from nipahsa.formulas.graph import Evaluator, names_in
 from nipahsa.model.model import Model
-from nipahsa.readers import fields
 from nipahsa.readers.text import decode, read_bytes
 from nipahsa.readers.toml import parse_toml
 
@@ -57,20 +55,4 @@ def _from_sbml(text: str, origin: str, infected: Sequence[str]) -> Model:
         raise InputError(f"{origin} is SBML, which needs the sbml extra. Run: pip install python-libsbml")
     from nipahsa.readers.sbml import read_sbml
 
-    model = Model(read_sbml(text, origin, infected), origin)
-    with fields.at(origin):
-        _check_simultaneous_events(model)
-    return model
-
-
-def _check_simultaneous_events(model: Model) -> None:
-    """SBML orders events at one time by priority or by chance. That is refused only where the order matters."""
-    times = Evaluator(event.time for event in model.events.values())(model.values)
-    written: dict[float, set[str]] = {}
-    for (name, event), time in zip(model.events.items(), map(float, times), strict=True):
-        targets, values = zip(*event.assignments, strict=True)
-        if written.setdefault(time, set()).intersection([*targets, *names_in(values)]):
-            raise InputError(
-                f'uses events at the same time whose order matters ("{name}"), which nipahsa does not support.'
-            )
-        written[time].update(targets)
+    return Model(read_sbml(text, origin, infected), origin)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from nipahsa.errors import InputError
-from nipahsa.model.model import Inputs
+from nipahsa.model.inputs import Inputs
 from nipahsa.model.parameter_tables import read_parameter_table
 from nipahsa.model.parameters import read_correlations, read_parameters
 from nipahsa.readers import fields

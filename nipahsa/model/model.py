@@ -1,185 +1,66 @@
-"""A validated model, built from the tables of a model file."""
+"""A model, what can be asked of it, and changed copies of it."""
 
 from __future__ import annotations
 
-import copy
 import html
 import os
+import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, reduce, wraps
 from typing import Any, ParamSpec, TypeVar
 
-from nipahsa import limits
 from nipahsa.arguments import Names, listed
 from nipahsa.errors import InputError, listing, require_known, warn
-from nipahsa.formulas.graph import COMPUTED, Evaluator, Expr, names_in, ordered, substitute, symbol
-from nipahsa.model import sections
-from nipahsa.model.distributions import Distribution
-from nipahsa.model.parameter_tables import apply_parameter_table
-from nipahsa.model.parameters import (
-    Correlations,
-    Parameter,
-    read_correlations,
-    read_parameter,
-    read_parameters,
-    sampling_doubts,
+from nipahsa.formulas.graph import (
+    ZERO,
+    Evaluator,
+    Expr,
+    names_in,
+    ordered,
+    symbol,
 )
-from nipahsa.model.scenarios import applied, settings_of
-from nipahsa.model.scope import Scope, written
+from nipahsa.formulas.notation import split_name
+from nipahsa.model.declarations import KEYS, Declarations
+from nipahsa.model.inputs import Inputs
+from nipahsa.model.parameter_tables import apply_parameter_table
+from nipahsa.model.scenarios import applied
 from nipahsa.readers import fields
 from nipahsa.readers.keys import Spec
 from nipahsa.readers.toml import read_scenarios, toml_text
 from nipahsa.remarks import Kind, Remark
 
-_TEXTS = ("name", "description", "citation", "time_unit")
-_SECTIONS = (
-    *("parameters", "states", "definitions", "equations", "infected", "disease_free", "outputs"),
-    *("controls", "objective", "events", "scenarios", "evidence", "correlations", "changes"),
-)
-_SETTINGS = ("format", *_TEXTS, "notes", "horizon", "spread")
-FORMAT = 1
 P = ParamSpec("P")
 R = TypeVar("R")
 
 
-class Inputs:
-    """Named parameters with their distributions: all that a sampling method needs of a model."""
-
-    name: str
-    parameters: dict[str, Parameter]
-    correlations: Correlations
-
-    @property
-    def uncertain(self) -> dict[str, Distribution]:
-        """The parameters that sampling methods vary."""
-        return {name: p.distribution for name, p in self.parameters.items() if p.distribution}
-
-    @property
-    def values(self) -> dict[str, float]:
-        """The nominal value of every input."""
-        return {name: parameter.value for name, parameter in self.parameters.items()}
-
-    def doubts(self) -> list[Remark]:
-        """What a user should hear before the parameters are sampled."""
-        return sampling_doubts(self.parameters)
-
-
-class Model(Inputs):
+class Model(Declarations):
     """An ODE model. Get one from `nipahsa.load`, and a changed copy from `replace`."""
 
-    def __init__(self, spec: Mapping[str, Any], origin: str = "model") -> None:
-        self.origin = origin
-        # The model before any scenario, and all else that `replace` has done to it since.
-        self._history: tuple[Model | None, tuple[dict[str, Any], ...]] = None, ()
-        with fields.at(f"{origin}:"):
-            self.spec: Spec = copy.deepcopy(dict(spec))
-            self._read_settings()
-            self._read_dynamics()
-            self._read_questions()
-
-    def _read_settings(self) -> None:
-        spec = self.spec
-        if spec.get("format", FORMAT) != FORMAT:
-            raise InputError(f"has format {spec['format']!r}, but this version reads {FORMAT}. Upgrade nipahsa.")
-        for section in _SECTIONS:
-            if "horizon" not in spec and isinstance(spec.get(section), Mapping) and "horizon" in spec[section]:
-                raise InputError(f'"horizon" stands inside [{section}]. Move it above the first [section].')
-        fields.table(spec, "the file", (*_SETTINGS, *_SECTIONS), ("parameters", "states", "equations", "horizon"))
-        name, self.description, self.citation, self.time_unit = (fields.text(spec, key, "") for key in _TEXTS)
-        self.name = name or os.path.splitext(os.path.basename(self.origin))[0]
-        self.notes: list[str] = spec.get("notes", [])
-        if not isinstance(self.notes, list) or not all(isinstance(note, str) for note in self.notes):
-            raise InputError('notes must be a list of texts: notes = ["...", "..."].')
-        self.horizon = fields.real(spec["horizon"], "horizon")
-        if self.horizon <= 0:
-            raise InputError("horizon must be above 0.")
-        self.spread = fields.real(spec.get("spread", 0), "spread")
-        if not 0 <= self.spread <= 1:
-            raise InputError(f"spread is {self.spread:g}, but must be from 0 to 1. Write ±25% as 0.25.")
-        self.parameters = read_parameters(spec["parameters"], self.spread)
-        self.correlations = read_correlations(spec.get("correlations", {}), self.parameters)
-        self.controls = sections.read_controls(spec.get("controls", {}))
-
-    def _read_dynamics(self) -> None:
-        spec = self.spec
-        declared: dict[str, str] = {}
-        for section in ("parameters", "controls", "states", "definitions"):
-            for name in fields.table(spec.get(section, {}), section):
-                fields.check_name(name, section)
-                if name in declared:
-                    raise InputError(f'"{name}" is in both [{declared[name]}] and [{section}]. Rename one.')
-                declared[name] = section
-        states = spec["states"]
-        if not states:
-            raise InputError("[states] is empty. Give each state its initial value.")
-        self.scope = scope = Scope(self.values, states)
-        formulas = {k: written(v, f"definitions.{k}") for k, v in spec.get("definitions", {}).items()}
-        self.definitions = scope.define(formulas)
-        if "changes" in spec:
-            self._apply_changes(spec["changes"])
-            self.definitions = {name: scope.meaning[name] for name in formulas}
-        self.states = sections.read_states(states, scope)
-        equations = sections.by_state(spec["equations"], "equations", states)
-        if missing := [name for name in states if name not in equations]:
-            raise InputError(f'the state "{missing[0]}" has no equation. Add {missing[0]} = "..." to [equations].')
-        self.equations = {name: scope.read(equations[name], f"equations.{name}") for name in states}
-        limits.check(len(ordered(self.equations.values())), limits.OPERATIONS, "the equations are too large")
-        self.events = sections.read_events(spec.get("events", {}), scope, states)
-
-    def _apply_changes(self, changes: object) -> None:
-        if not isinstance(changes, list):
-            raise InputError("changes must be a list of tables, each headed [[changes]].")
-        meaning = self.scope.meaning
-        # The last change is outermost, so it goes in first and earlier ones rewrite its names.
-        original = dict(meaning)
-        for change in reversed(changes):
-            self.scope.meaning = original
-            settings = settings_of(change, "changes", self.values)
-            new = {symbol(name): self.scope.read(given, f"changes.{name}") for name, given in settings.items()}
-            meaning = dict(zip(meaning, substitute(list(meaning.values()), new), strict=True))
-        self.scope.meaning = meaning
-
-    def _read_questions(self) -> None:
-        spec, scope, states = self.spec, self.scope, self.states
-        infected = sections.by_state(spec.get("infected", {}), "infected", states)
-        self.infected = {name: scope.read(infected[name], f"infected.{name}") for name in states if name in infected}
-        if infected and "Rt" not in scope.meaning:
-            scope.observed["Rt"] = symbol(f"{COMPUTED}Rt")
-        by_hand = sections.by_state(spec.get("disease_free", {}), "disease_free", states)
-        self.disease_free = {k: scope.read_constant(v, f"disease_free.{k}") for k, v in by_hand.items()}
-        if by_hand and not infected:
-            raise InputError("[disease_free] needs an [infected] table. Add one.")
-        default = {f"{kind}_{name}": f"{kind}({name})" for name in states for kind in ("peak", "final")}
-        self.outputs = sections.read_outputs(spec.get("outputs") or default, scope, self.infected)
-        self.objective = sections.read_objective(spec["objective"], scope) if "objective" in spec else None
-        self.evidence = sections.read_evidence(
-            spec.get("evidence", {}), scope, self._summaries, self.reproduction_names
-        )
-        self.scenarios: dict[str, dict[str, Any]] = {}
-        for name, given in fields.table(spec.get("scenarios", {}), "scenarios").items():
-            if name == "baseline":
-                raise InputError("scenarios.baseline takes the name of the unchanged model. Rename it.")
-            self.scenarios[name] = self._checked(given, f"scenarios.{name}")
-
-    def _checked(self, given: object, place: str) -> dict[str, Any]:
-        if states := [name for name in fields.table(given, place) if name in self.states]:
-            raise InputError(f'{place} sets the state "{states[0]}". Make its initial value a parameter, and set that.')
-        settings = settings_of(given, place, self.values)
-        for name, value in settings.items():
-            if isinstance(value, Mapping):
-                read_parameter({"value": 0} | dict(value) | {"limits": [-1e308, 1e308]}, 0, f"{place}.{name}")
-            else:
-                self.scope.read(value, f"{place}.{name}")
-        return settings
+    # The model before any scenario, and all else that `replace` has done to it since.
+    _history: tuple[Model | None, tuple[dict[str, Any], ...]] = None, ()
 
     @cached_property
-    def _summaries(self) -> dict[str, Expr]:
-        outputs = {name: output.expression for name, output in self.outputs.items()}
-        return sections.reproduction_symbols(self.infected, self.scope) | outputs
+    def baseline(self) -> Model:
+        """The model on which parameters are solved for and the burn-in is run."""
+        return self._without("scenario_changes") if "scenario_changes" in self.spec else self
+
+    @cached_property
+    def uncontrolled(self) -> Model:
+        """The baseline without the changes that steer its controls."""
+        base = self.baseline
+        changes = [
+            {
+                key: value
+                for key, value in change.items()
+                if split_name(key)[0] not in {split_name(u)[0] for u in self.controls}
+            }
+            for change in base.spec.get("changes", [])
+        ]
+        return base if changes == base.spec.get("changes", []) else Model(base.spec | {"changes": changes}, self.origin)
 
     @property
-    def values(self) -> dict[str, float]:
-        return super().values | {name: control.value for name, control in self.controls.items()}
+    def infected_compartments(self) -> list[str]:
+        return [name for name, chain in self.stages.items() if chain[0] in self.infected]
 
     def doubts(self) -> list[Remark]:
         used = set(ordered([*self.equations.values(), *(state.expression for state in self.states.values())]))
@@ -193,18 +74,35 @@ class Model(Inputs):
             if 1 - symbol(name) in used and self.parameters[name].value <= 1 < distribution.ppf(0.9999)
         ]
 
-    def idle_events(self) -> list[Remark]:
-        times = Evaluator(event.time for event in self.events.values())(self.values)
-        outside = [name for name, time in zip(self.events, times, strict=True) if not 0 <= time <= self.horizon]
+    def idle_targets(self) -> list[Remark]:
+        """A scenario that changes only what a parameter is solved from changes nothing."""
+        targets = set(names_in(side for target in self.solved.values() for side in (target.left, target.right)))
+        used = set(names_in([*self.equations.values(), *(state.expression for state in self.states.values())]))
+        changed = {
+            name
+            for settings in [*self.scenarios.values(), *self.changes[len(self.baseline.changes) :]]
+            for name in settings
+        }
+        idle = sorted(changed & targets - used - set(self.solved))
+        text = (
+            f"A scenario changes {listing(idle)}, but {listing(self.solved)} is solved for on the baseline alone. "
+            "Change that instead."
+        )
+        return [Remark(Kind.DECLARATION, text, parameters=idle)] if idle else []
+
+    def idle_events(self, values: Mapping[str, float]) -> list[Remark]:
+        timed = {name: event for name, event in self.events.items() if event.when is ZERO}
+        times = dict(zip(timed, Evaluator(event.time for event in timed.values())(values), strict=True))
+        outside = [
+            name
+            for name, at in times.items()
+            if at > self.horizon or (at < -self.burn_in and timed[name].every is ZERO)
+        ]
         text = (
             f"At the nominal values, the event {listing(outside, 4)} never happens: it lies outside 0 to "
             f"{self.horizon:g}."
         )
         return [Remark(Kind.DECLARATION, text)] if outside else []
-
-    @property
-    def reproduction_names(self) -> list[str]:
-        return ["R0", *(f"R0_{state}" for state in self.infected)] if self.infected else []
 
     @property
     def names_for_outputs(self) -> list[str]:
@@ -214,28 +112,30 @@ class Model(Inputs):
         """Which way an output is better, or "" if the model does not say."""
         return self.outputs[output].better if output in self.outputs else ""
 
-    def summary(self, formula: str, place: str = "the output") -> Expr:
-        """A formula in the outputs and parameters, which is one number for each run.
-
-        Here R0 is the reproduction number even if a parameter has that name, as it is when asked for alone.
-        """
-        computed = {name: symbol(COMPUTED + name) for name in self.reproduction_names}
-        return self.scope.summary(written(formula, place), place, self._summaries | computed)
-
     def series(self, names: Names = None) -> dict[str, Expr]:
         """Quantities to follow over time: states, definitions or formulas in them. By default the states."""
+        scope = self.scope
+        with fields.at("The series"):
+            chosen = [member for name in listed(names) for member in self.members(name)] or self.stages
         return {
-            name: self.scope.resolve(written(name, "the series"), "the series", observing=True)
-            for name in listed(names) or self.states
+            name: scope.meaning.get(name)
+            or scope.resolve(scope.written(name, "the series"), "the series", observing=True)
+            for name in chosen
         }
+
+    def members(self, name: str) -> list[str]:
+        """The elements of a dimensioned name. Anything else stands for itself."""
+        return self.scope.notation.members(name) if re.fullmatch(r"\w+(\[[^\]]*\])?", name) else [name]
 
     def inputs_behind(self, expressions: Sequence[Expr]) -> list[str]:
         """The parameters that the dynamics or any of `expressions` use."""
         roots = [*expressions, *self.equations.values(), *self.infected.values(), *self.disease_free.values()]
         roots += [state.expression for state in self.states.values()]
         for event in self.events.values():
-            roots += [event.time, *(value for _, value in event.assignments)]
-        used = set(names_in(roots))
+            roots += event.formulas
+        roots += [side for target in self.solved.values() for side in (target.left, target.right)]
+        used = {*names_in([*roots, self.period or ZERO]), *(name for name, _ in self.redrawn.values())}
+        used |= set(self.baseline.inputs_behind([]) if self.baseline is not self else ())
         return [name for name in self.parameters if name in used]
 
     def replace(
@@ -259,8 +159,9 @@ class Model(Inputs):
             raise InputError("params is the path of a parameter table. Give values by name with set.")
         if params is not None:
             spec = apply_parameter_table(spec, params)
+        held = self._checked(set or {}, "set")
         if set:
-            spec = applied(spec, self._checked(set, "set"), "set")
+            spec = applied(spec, set, "set", scenario=False)
         known = dict(self.scenarios)
         if scenarios is not None:
             given = scenarios if isinstance(scenarios, Mapping) else read_scenarios(scenarios)
@@ -272,11 +173,11 @@ class Model(Inputs):
             if name != "baseline":
                 require_known(name, ["baseline", *known], f"a scenario of {self.name}")
                 for key, value in known[name].items():
-                    if key in (set or {}) and (
-                        isinstance(value, Mapping) or key not in names_in([written(value, key)])
+                    if key in held and (
+                        isinstance(value, Mapping) or split_name(key)[0] not in re.findall(r"\w+", str(value))
                     ):
                         warn(f'The scenario "{name}" replaces the value that was set for {key}.')
-                spec = applied(spec, known[name], f"scenarios.{name}")
+                spec = applied(spec, spec["scenarios"][name], f"scenarios.{name}", scenario=True)
         changed = Model(spec, self.origin)
         if self._history[0] or scenario:
             changed._history = (self._history[0] or self, (*self._history[1], changes))
@@ -303,14 +204,15 @@ class Model(Inputs):
 
     def _text(self, spec: Spec) -> str:
         spec = spec | {"name": self.name}
-        return toml_text({key: spec[key] for key in (*_SETTINGS, *_SECTIONS) if key in spec})
+        return toml_text({key: spec[key] for key in KEYS if key in spec})
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Model, (self.spec, self.origin)
 
     def __repr__(self) -> str:
         return (
-            f"{self.name}: states {listing(self.states)}; {len(self.parameters)} parameters, "
+            f"{self.name}: states {listing(dict.fromkeys(split_name(name)[0] for name in self.stages))}; "
+            f"{len(self.parameters)} parameters, "
             f"{len(self.uncertain)} of them uncertain; horizon {self.horizon:g} {self.time_unit}".rstrip()
         )
 

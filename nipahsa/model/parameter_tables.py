@@ -8,6 +8,7 @@ from typing import Any
 
 from nipahsa.errors import InputError, listing, suggest
 from nipahsa.formulas.symbols import GREEK
+from nipahsa.model.lowering import Lowered
 from nipahsa.model.parameters import changed_entry, read_parameter
 from nipahsa.readers import fields
 from nipahsa.readers.keys import KINDS, TEXT_KEYS, Spec
@@ -48,7 +49,7 @@ def _merged(old: object, change: dict[str, Any]) -> dict[str, Any]:
 
 
 def apply_parameter_table(spec: Spec, path: str | os.PathLike) -> Spec:
-    return spec | {"parameters": spec["parameters"] | read_parameter_table(path, spec["parameters"])}
+    return spec | {"parameters": spec.get("parameters", {}) | read_parameter_table(path, Lowered(spec).parameters())}
 
 
 def _matched(typed: str, known: Collection[str]) -> str:
@@ -63,14 +64,16 @@ def _matched(typed: str, known: Collection[str]) -> str:
 def _spelled_out(name: str) -> str:
     """β_H, βH and $\\beta_{H}$ all become betaH."""
     letters = {letter: word for word, letter in GREEK.items()}
-    return "".join(letters.get(c, c) for c in unicodedata.normalize("NFKC", name) if c not in "_${}\\")
+    return "".join(letters.get(c, c) for c in unicodedata.normalize("NFKC", name) if c not in "_${}\\ \"'")
 
 
 def parameter_rows(spec: Spec) -> list[dict[str, Any]]:
     """A model file's parameters, as rows that read back into the same parameters."""
     rows = []
-    for name, given in spec["parameters"].items():
+    for name, given in Lowered(spec).parameters().items():
         entry = dict(given) if isinstance(given, Mapping) else {"value": given}
+        if "solves" in entry:
+            continue
         parameter = read_parameter(entry | {"fixed": False}, 0, name)
         row: dict[str, Any] = {
             "name": name,
@@ -78,7 +81,8 @@ def parameter_rows(spec: Spec) -> list[dict[str, Any]]:
             "fixed": "yes" if entry.get("fixed") else None,
         }
         limits = parameter.limits
-        if distribution := parameter.distribution:
+        # A choice has no columns. A row with only its value keeps it.
+        if (distribution := parameter.distribution) and distribution.kind != "choice":
             row |= {
                 "distribution": distribution.kind,
                 **dict(zip(KINDS[distribution.kind], distribution.arguments, strict=True)),

@@ -8,7 +8,8 @@ import numpy as np
 
 from nipahsa import limits as size_limits
 from nipahsa.errors import InputError, suggest
-from nipahsa.model.distributions import UNLIMITED, Distribution, read_distribution
+from nipahsa.formulas.graph import Expr
+from nipahsa.model.distributions import UNLIMITED, Distribution, read_discrete, read_distribution
 from nipahsa.readers import fields
 from nipahsa.readers.keys import KINDS, TEXT_KEYS
 from nipahsa.remarks import Kind, Remark
@@ -36,6 +37,17 @@ class Parameter:
         return self.distribution is not None and _assumed(self.range_source)
 
 
+@dataclass(frozen=True)
+class Solved:
+    """A parameter that is found for each draw, so that `left` equals `right`."""
+
+    text: str
+    left: Expr
+    right: Expr
+    description: str
+    unit: str
+
+
 def _assumed(source: str) -> bool:
     return not source or source.lower().startswith("assumed")
 
@@ -52,18 +64,22 @@ def read_parameter(given: object, spread: float, place: str) -> Parameter:
     if isinstance(given, list | tuple):
         raise InputError(f"{place} is a list. Write a range as {{ uniform = [low, high] }}.")
     entry = given if isinstance(given, Mapping) else {"value": given}
-    entry = fields.table(entry, place, ["value", "fixed", "limits", *KINDS, *TEXT_KEYS])
+    entry = fields.table(entry, place, ["value", "fixed", "limits", "weights", *KINDS, *TEXT_KEYS])
     texts = {key: fields.text(entry, key, place) for key in TEXT_KEYS}
     limits = fields.interval(entry["limits"], f"{place}.limits", True) if "limits" in entry else UNLIMITED
-    fixed = entry.get("fixed", False)
-    if not isinstance(fixed, bool):
-        raise InputError(f"{place}.fixed must be true or false, without quotes.")
+    fixed = fields.flag(entry, "fixed", place)
     kinds = [kind for kind in KINDS if kind in entry]
     if len(kinds) > 1:
         raise InputError(f"{place} has both {kinds[0]} and {kinds[1]}. Keep one distribution.")
+    if "weights" in entry and kinds != ["choice"]:
+        raise InputError(f"{place} has weights, which need choice = [...].")
     if kinds and (only := _only_value(entry[kinds[0]], place)) is not None and entry.setdefault("value", only) == only:
         kinds, fixed = [], True
-    distribution = read_distribution(kinds[0], entry[kinds[0]], limits, f"{place}.{kinds[0]}") if kinds else None
+    distribution: Distribution | None = None
+    if kinds in (["integers"], ["choice"]):
+        distribution = read_discrete(kinds[0], entry[kinds[0]], entry.get("weights"), limits, f"{place}.{kinds[0]}")
+    elif kinds:
+        distribution = read_distribution(kinds[0], entry[kinds[0]], limits, f"{place}.{kinds[0]}")
     if "value" in entry:
         value = fields.real(entry["value"], place)
     elif distribution:
@@ -94,8 +110,10 @@ def changed_entry(old: object, change: Mapping[str, Any]) -> dict[str, Any]:
     """A parameter's entry after `change`. What described a replaced value or range goes with it."""
     entry = dict(old) if isinstance(old, Mapping) else {"value": old}
     new_range = any(kind in change for kind in KINDS)
+    if new_range or "value" in change:
+        entry.pop("solves", None)
     if new_range:
-        entry = {key: value for key, value in entry.items() if key not in (*KINDS, "fixed")}
+        entry = {key: value for key, value in entry.items() if key not in (*KINDS, "fixed", "weights")}
         entry["range_source"] = change.get("source", "assumed: set for this analysis")
     if "value" in change and change["value"] != entry.get("value"):
         entry.setdefault("range_source", entry.get("source") or "assumed")

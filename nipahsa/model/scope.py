@@ -2,18 +2,21 @@
 
 import graphlib
 import math
+import re
 from collections.abc import Collection, Iterable, Mapping
 
 from nipahsa.errors import InputError, suggest, warn
 from nipahsa.formulas.graph import REDUCTIONS, TIME, Expr, apply, names_in, number, ordered, substitute, symbol
+from nipahsa.formulas.notation import PLAIN, Notation, split_name
 from nipahsa.formulas.parser import constant, parse
 from nipahsa.readers import fields
+from nipahsa.readers.dates import readings
 
 
-def written(given: object, place: str) -> Expr:
+def written(given: object, place: str, notation: Notation = PLAIN) -> Expr:
     """A number or a formula from a file, with its names still unresolved."""
     with fields.at(place):
-        return parse(given) if isinstance(given, str) else number(constant(given))
+        return parse(given, notation) if isinstance(given, str) else number(constant(given))
 
 
 def in_dependency_order(formulas: Mapping[str, Iterable[str]], place: str) -> list[str]:
@@ -28,16 +31,19 @@ def in_dependency_order(formulas: Mapping[str, Iterable[str]], place: str) -> li
 class Scope:
     """What each declared name stands for, in terms of states, inputs and time."""
 
-    def __init__(self, inputs: Collection[str], states: Collection[str]) -> None:
+    def __init__(self, inputs: Collection[str], states: Collection[str], notation: Notation = PLAIN) -> None:
+        self.notation = notation
         self.meaning = {name: symbol(name) for name in (*inputs, *states, "t")}
         self.changing = {*states, "t"}
+        self.definitions: set[str] = set()
         self.observed: dict[str, Expr] = {}  # such as Rt, which outputs and series may use but equations not
 
-    def define(self, formulas: Mapping[str, Expr]) -> dict[str, Expr]:
+    def define(self, formulas: Mapping[str, Expr], places: Mapping[str, str]) -> dict[str, Expr]:
+        self.definitions |= set(formulas)
         uses = {name: names_in([formula]) for name, formula in formulas.items()}
         self.meaning |= {name: symbol(name) for name in formulas}  # so that a misspelling can be suggested
         for name in in_dependency_order(uses, "definitions"):
-            self.meaning[name] = self.resolve(formulas[name], f"definitions.{name}")
+            self.meaning[name] = self.resolve(formulas[name], places.get(name, f"definitions.{name}"))
         return {name: self.meaning[name] for name in formulas}
 
     def _lookup(self, name: str, place: str, others: Collection[str] = ()) -> Expr:
@@ -45,7 +51,14 @@ class Scope:
             return self.meaning[name]
         if name in ("pi", "π"):
             return number(math.pi)
-        remedy = suggest(name, [*self.meaning, *others], "Add it to [parameters], [states] or [definitions].")
+        if split_name(name)[1] and (base := split_name(name)[0]) in self.meaning:
+            raise InputError(
+                f'{place} gives an index to "{base}", which has no dimensions. For arithmetic, use round brackets.'
+            )
+        base = split_name(name)[0]
+        name = name if base in self.notation.shapes else base
+        known = dict.fromkeys(split_name(other)[0] if name == base else other for other in [*self.meaning, *others])
+        remedy = suggest(name, known, "Add it to [parameters], [states] or [definitions].")
         raise InputError(f'{place} uses "{name}", which is not declared. {remedy}')
 
     def resolve(self, formula: Expr, place: str, observing: bool = False) -> Expr:
@@ -62,7 +75,15 @@ class Scope:
         )
 
     def read(self, given: object, place: str) -> Expr:
-        return self.resolve(written(given, place), place)
+        return self.resolve(self.written(given, place), place)
+
+    def written(self, given: object, place: str) -> Expr:
+        return written(given, place, self.notation)
+
+    def read_time(self, given: object, place: str) -> Expr:
+        """Here 23/03/2020 is a date, and no division."""
+        is_date = isinstance(given, str) and readings(given) and re.search(r"(19|20)\d\d", given)
+        return self.read_constant(f'date("{given}")' if is_date else given, place)
 
     def read_constant(self, given: object, place: str) -> Expr:
         """A quantity that holds for a whole run. Whatever changes with time is taken at t = 0."""
@@ -77,7 +98,12 @@ class Scope:
         meaning = {}
         for node in ordered([formula], lambda node: node.op in REDUCTIONS):
             if node.op in REDUCTIONS:
-                meaning[node] = apply(node.op, self.resolve(node.args[0], place, observing=True))
+                times = [self.summary(time, place, {}) for time in node.args[1:]]
+                if any(inner.op in REDUCTIONS for inner in ordered(times)):
+                    raise InputError(
+                        f"{place} gives {node.op}() a time that depends on the run. Use numbers and parameters."
+                    )
+                meaning[node] = apply(node.op, self.resolve(node.args[0], place, observing=True), *times)
             elif node.name in outputs:
                 meaning[node] = outputs[node.name]
             elif node.name:

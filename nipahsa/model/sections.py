@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from nipahsa import limits
 from nipahsa.errors import InputError, suggest
 from nipahsa.formulas.graph import COMPUTED, REDUCTIONS, Expr, ordered, symbol
-from nipahsa.model.scope import Scope, in_dependency_order, written
+from nipahsa.formulas.notation import split_name
+from nipahsa.model.scope import Scope, in_dependency_order
 from nipahsa.readers import fields
 
 DIRECTIONS = ("lower", "higher")
@@ -36,14 +37,6 @@ class Objective:
 
 
 @dataclass(frozen=True)
-class Event:
-    """States jump to new values at a fixed time."""
-
-    time: Expr
-    assignments: tuple[tuple[str, Expr], ...]
-
-
-@dataclass(frozen=True)
 class Evidence:
     formula: str
     expression: Expr
@@ -61,7 +54,14 @@ def by_state(given: object, section: str, states: Collection[str]) -> dict:
     entries = fields.table(given, section)
     for name in entries:
         if name not in states:
-            remedy = suggest(name, states, "Give it an initial value in [states].")
+            name = (
+                name
+                if any(split_name(str(name))[0] == split_name(state)[0] for state in states)
+                else split_name(str(name))[0]
+            )
+            remedy = suggest(
+                name, dict.fromkeys(split_name(state)[0] for state in states), "Give it an initial value in [states]."
+            )
             raise InputError(f'{section} has "{name}", which is not a state. {remedy}')
     return entries
 
@@ -94,20 +94,14 @@ def read_objective(given: object, scope: Scope) -> Objective:
     return Objective(*(scope.read(entry.get(key, 0), f"objective.{key}") for key in ("running", "terminal")))
 
 
-def read_events(given: object, scope: Scope, states: Collection[str]) -> dict[str, Event]:
-    events = {}
-    for name, entry in fields.table(given, "events").items():
-        place = f"events.{name}"
-        entry = fields.table(entry, place, ("at", "set"), ("at", "set"))
-        changes = by_state(entry["set"], f"{place}.set", states)
-        assignments = tuple((state, scope.read(new, f"{place}.set.{state}")) for state, new in changes.items())
-        events[name] = Event(scope.read_constant(entry["at"], f"{place}.at"), assignments)
-    return events
+def block_name(state: str) -> str:
+    """The name for the number of the cycle that holds an infected state. Its stages share it."""
+    return f"R0_{state.partition('#')[0]}"
 
 
 def reproduction_symbols(infected: Collection[str], scope: Scope) -> dict[str, Expr]:
     """R0, R_start, and R0_X for the block that holds each infected state X, unless the user has taken the name."""
-    names = ["R0", "R_start", *(f"R0_{state}" for state in infected)] if infected else []
+    names = ["R0", "R_start", *map(block_name, infected)] if infected else []
     return {name: symbol(COMPUTED + name) for name in names if name not in scope.meaning}
 
 
@@ -115,12 +109,12 @@ def read_outputs(given: object, scope: Scope, infected: Collection[str]) -> dict
     entries, formulas, uses = {}, {}, {}
     for name, entry in fields.table(given, "outputs").items():
         fields.check_name(name, "outputs")
-        if infected and name in ("R0", *(f"R0_{state}" for state in infected)):
+        if infected and name in ("R0", *map(block_name, infected)):
             raise InputError(f"outputs.{name} takes a name that [infected] already gives. Rename or remove it.")
         entries[name] = fields.entry(entry, f"outputs.{name}", "expression", ("description", "unit", "better"))
         if entries[name].get("better", "lower") not in DIRECTIONS:
             raise InputError(f'outputs.{name}.better must be "lower" or "higher", not {entries[name]["better"]!r}.')
-        formulas[name] = written(entries[name]["expression"], f"outputs.{name}")
+        formulas[name] = scope.written(entries[name]["expression"], f"outputs.{name}")
         outside = ordered([formulas[name]], lambda node: node.op in REDUCTIONS)
         uses[name] = [node.name for node in outside if node.name != name or name not in scope.meaning]
     known = reproduction_symbols(infected, scope)
@@ -143,7 +137,7 @@ def read_evidence(
         formula = fields.text(entry, "expression", place)
         # Alone, R0 is the reproduction number whatever else has that name.
         alone = {formula: symbol(COMPUTED + formula)} if formula in reproduction else {}
-        expression = scope.summary(written(formula, place), place, {**outputs, **alone})
+        expression = scope.summary(scope.written(formula, place), place, {**outputs, **alone})
         interval = fields.interval(entry["interval"], f"{place}.interval", unbounded=True)
         evidence[name] = Evidence(
             formula, expression, interval, fields.text(entry, "source", place), *_labels(entry, place)

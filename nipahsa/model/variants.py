@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from nipahsa.formulas.graph import Array
-from nipahsa.model.model import Inputs, Model
+from nipahsa.model.inputs import Inputs
+from nipahsa.model.model import Model
 from nipahsa.remarks import Remark
 
 
@@ -14,7 +15,7 @@ class Variants(Inputs):
 
     def __init__(self, models: Sequence[Model]) -> None:
         self.models, last = list(models), models[-1]
-        self.name, self.correlations = last.name, last.correlations
+        self.name, self.correlations, self.constraints = last.name, last.correlations, last.constraints
         self.parameters = dict(last.parameters)
         for model in models:
             self.parameters |= {name: model.parameters[name] for name in model.uncertain}

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from nipahsa.errors import InputError, suggest
+from nipahsa.formulas.notation import split_name
 from nipahsa.formulas.parser import RESERVED, constant, is_name
 
 
@@ -43,6 +44,12 @@ def text(fields: Mapping[str, Any], key: str, place: str) -> str:
     return value
 
 
+def flag(fields: Mapping[str, Any], key: str, place: str, usual: bool = False) -> bool:
+    if not isinstance(value := fields.get(key, usual), bool):
+        raise InputError(f"{place}.{key} must be true or false, without quotes.")
+    return value
+
+
 def real(value: object, place: str) -> float:
     with at(place):
         return constant(value)
@@ -64,9 +71,9 @@ def interval(value: object, place: str, unbounded: bool = False) -> tuple[float,
     return low, high
 
 
-def check_name(name: object, place: str) -> None:
-    if name in RESERVED:
+def check_name(name: object, place: str, indexed: bool = True) -> None:
+    if (split_name(name)[0] if isinstance(name, str) else name) in RESERVED:
         meaning = "time" if name == "t" else "an operator"
         raise InputError(f'{place} declares "{name}", which means {meaning}. Choose another name.')
-    if not isinstance(name, str) or not is_name(name):
+    if not isinstance(name, str) or not is_name(split_name(name)[0] if indexed else name):
         raise InputError(f'{place} declares "{name}". A name is a letter, then letters, digits or "_".')

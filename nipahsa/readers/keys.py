@@ -14,5 +14,7 @@ KINDS = {
     "lognormal": ("median", "gsd"),
     "gamma": ("mean", "sd"),
     "beta": ("mean", "sd"),
+    "integers": ("low", "high"),
+    "choice": (),
 }
 TEXT_KEYS = ("description", "unit", "group", "source", "range_source")

@@ -43,7 +43,7 @@ _NUMERIC = (
     "limit_low",
     "limit_high",
 )
-_KIND_SPELLINGS = {kind: kind for kind in KINDS} | {
+_KIND_SPELLINGS = {kind: kind for kind in KINDS if KINDS[kind]} | {
     "unif": "uniform",
     "logunif": "loguniform",
     "norm": "normal",
@@ -208,7 +208,7 @@ def _entry(given: dict[str, float], typed_kind: str, name: str) -> dict[str, Any
             f"{name} is {kind}, where low and high could be bounds or a 95% interval. Use the columns ci95_low and "
             "ci95_high."
         )
-    elif "value" in entry and kind not in ("uniform", "loguniform"):
+    elif "value" in entry and kind not in ("uniform", "loguniform", "integers"):
         arguments.setdefault("mode" if "mode" in KINDS[kind] else KINDS[kind][0], entry["value"])
     return entry | {kind: arguments}
 

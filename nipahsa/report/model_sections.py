@@ -30,13 +30,20 @@ def model(study: Study, section: Section) -> None:
     m = study.model
     section.text(m.citation, f"The horizon is {m.horizon:g}{f' (time unit: {m.time_unit})' if m.time_unit else ''}.")
     section.items(m.notes)
-    lines = [(rf"\frac{{d{latex_name(name)}}}{{dt}} =", m.spec["equations"][name]) for name in m.states]
-    lines += [(f"{latex_name(name)} =", formula) for name, formula in m.spec.get("definitions", {}).items()]
+    spec, flowing = m.spec, r"\text{flows}" if m.spec.get("flows") else ""
+    lines = [
+        (rf"\frac{{d{latex_name(name)}}}{{dt}} = {flowing and flowing + '+'}", x)
+        for name, x in spec.get("equations", {}).items()
+    ]
+    lines += [(f"{latex_name(name)} =", formula) for name, formula in spec.get("definitions", {}).items()]
     changes = [
         (rf"{latex_name(name)} \leftarrow", formula)
-        for change in m.spec.get("changes", [])
+        for change in [*spec.get("changes", []), *spec.get("scenario_changes", [])]
         for name, formula in change.items()
     ]
+    section.items(f"The dimension {name}: {', '.join(labels)}." for name, labels in m.scope.notation.dimensions.items())
+    if flowing:
+        section.table("flows", model_tables.flows(m), "Flows.")
     section.equations(f"{left} {typeset(formula)}" for left, formula in [*lines[:_MOST_EQUATIONS], *changes])
     if len(lines) > _MOST_EQUATIONS:
         section.text(
@@ -44,9 +51,11 @@ def model(study: Study, section: Section) -> None:
             "manifest.json."
         )
     section.items(
-        f"At t = {event['at']}: {'; '.join(f'{k} becomes {v}' for k, v in event['set'].items())}."
-        for event in m.spec.get("events", {}).values()
+        f"{row.happens[0].upper()}{row.happens[1:]}: {row.change}." for row in model_tables.events(m).itertuples()
     )
+    section.items(f"Every draw meets the constraint {text}." for text in m.constraints)
+    if m.burn_in:
+        section.text(f"The baseline is first run for {m.burn_in:g}, and the initial values are those that it leaves.")
     section.items(
         f"The control {name} is {c.value:g} unless a scenario sets it{f' ({c.description})' if c.description else ''}."
         for name, c in m.controls.items()
@@ -57,6 +66,7 @@ def model(study: Study, section: Section) -> None:
         "Parameters. A value or range without a source counts as assumed.",
     )
     section.table("states", model_tables.states(m), "States.")
+    section.table("data", model_tables.data(m), "Data, which are never sampled.", folded=len(m.data) > _MOST_STATES)
     section.table("outputs", model_tables.outputs(m), "Outputs.")
     if not m.uncertain:
         section.warnings.append(
@@ -104,7 +114,11 @@ def reproduction(study: Study, section: Section) -> None:
             f"{name}: rates of {meaning} at the disease-free state.",
             folded=True,
         )
-    if result.value < 1 and len(m.states) <= 2 * _MOST_STATES and not (m.events or next_generation(m).has_spillover):
+    if (
+        result.value < 1
+        and len(m.states) <= 2 * _MOST_STATES
+        and not (m.events or m.period or next_generation(m).has_spillover)
+    ):
         points = equilibria(m).to_frame()
         if ((points["kind"] == "endemic") & (points["stability"] == "stable")).any():
             result.warnings.append(
@@ -121,6 +135,8 @@ def reproduction(study: Study, section: Section) -> None:
             "R0 was computed as the spectral radius of the next-generation matrix",
             ("van den Driessche and Watmough 2002",),
         )
+        if m.period is None
+        else ("R0 was computed as the threshold of the periodic linearised system", ("Wang and Zhao 2008",))
     )
     draws = None
     if m.uncertain and not np.isnan(result.value):
@@ -133,8 +149,8 @@ def reproduction(study: Study, section: Section) -> None:
 
 def trajectories(study: Study, section: Section) -> None:
     m, result = study.model, simulate(study.model, times=2 * enough_times(study.model) - 1, rtol=study.settings.rtol)
-    shown = list(m.states) if len(m.states) <= _MOST_STATES else study.series[:_MOST_STATES]
-    part = "" if len(shown) == len(m.states) else f" {len(shown)} of {len(m.states)} states are shown."
+    shown = list(m.stages) if len(m.stages) <= _MOST_STATES else study.series[:_MOST_STATES]
+    part = "" if len(shown) == len(m.stages) else f" {len(shown)} of {len(m.stages)} states are shown."
     section.figures("trajectory", result, shown, f"The states at the nominal parameter values.{part}")
     section.table(
         "nominal_outputs",

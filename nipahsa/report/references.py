@@ -27,6 +27,10 @@ REFERENCES = {
         "Runge-Kutta pairs of order 5(4) satisfying only the first column simplifying assumption. "
         "Comput. Math. Appl. 62, 770-775."
     ),
+    "Wang and Zhao 2008": (
+        "Threshold dynamics for compartmental epidemic models in periodic environments. J. Dyn. Differ. Equ. 20, "
+        "699-717."
+    ),
     "van den Driessche and Watmough 2002": (
         "Reproduction numbers and sub-threshold endemic equilibria for compartmental models of disease transmission. "
         "Math. Biosci. 180, 29-48."

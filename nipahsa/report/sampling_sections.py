@@ -53,7 +53,10 @@ def ranking(study: Study, section: Section) -> None:
             )
         )
     else:
-        section.text("Some parameters are correlated, which Sobol indices do not allow, so the ranking is by PRCC.")
+        section.text(
+            "Some parameters are correlated or constrained, which Sobol indices do not allow, so the ranking is by "
+            "PRCC."
+        )
         study.methods.append(
             (
                 f"Partial rank correlation coefficients came from {len(design):,} runs, with jackknife intervals",

@@ -36,8 +36,8 @@ class Study:
         self.outputs = list(chosen_outputs(model, settings.outputs))
         self._rankings: dict[str, Ranking] = {}
         linked = any(set(pair) <= set(model.uncertain) for pair in model.correlations)
-        self.main_method = "prcc" if linked else "sobol"
-        self.series = list(model.infected or model.states)
+        self.main_method = "prcc" if linked or model.binding_constraints else "sobol"
+        self.series = model.infected_compartments or list(model.stages)
         # The clauses of the methods paragraph, with the keys of the works that each cites.
         self.methods: list[tuple[str, tuple[str, ...]]] = []
 

@@ -2,6 +2,7 @@
 
 from nipahsa import limits
 from nipahsa.formulas.graph import Expr, ordered, written_size
+from nipahsa.formulas.notation import VERBATIM
 from nipahsa.formulas.symbols import latex_name, latex_number
 from nipahsa.model.scope import written
 
@@ -26,7 +27,11 @@ _FORMS: dict[str, tuple[str, int, tuple[int, ...]]] = {
 
 
 def typeset(formula: object) -> str:
-    root = written(formula, "the formula")
+    if isinstance(formula, list):
+        return rf"\left({', '.join(map(typeset, formula))}\right)"
+    if not isinstance(formula, str | int | float):
+        return r"\text{(see manifest.json)}"
+    root = written(formula, "the formula", VERBATIM)
     if written_size([root]) > limits.PRINTED_OPERATIONS:
         return r"\text{(too long to print)}"
     known: dict[Expr, tuple[str, int]] = {}
@@ -38,6 +43,12 @@ def typeset(formula: object) -> str:
 def _node(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
     if node.name:
         return latex_name(node.name), _ATOM
+    if node.op == "sum":
+        ranges = r",\,".join(
+            latex_name(x.name.partition(" ")[0]) + r" \in " + latex_name(x.name.split()[-1]) for x in node.args[1:]
+        )
+        body = args[0][0] if args[0][1] >= _PRODUCT else rf"\left({args[0][0]}\right)"
+        return rf"\left(\sum{f'_{{{ranges}}}' * bool(ranges)} {body}\right)", _ATOM
     if not args:
         text = latex_number(f"{node.value:.10g}")
         return text, _SUM if node.value < 0 else _PRODUCT if "times" in text else _ATOM

@@ -207,7 +207,10 @@ def _methods(study: Study, section: Section) -> Section:
     )
     clauses: list[tuple[str, tuple[str, ...]]] = [(solver, ("Tsitouras 2011", "Hairer and Wanner 1996"))]
     if model.uncertain:
-        linked = "with the stated rank correlations" if study.main_method != "sobol" else "independently"
+        ties = listing(
+            ["rank correlations"] * bool(model.correlations) + ["constraints"] * bool(model.binding_constraints)
+        )
+        linked = f"with the stated {ties}" if study.main_method != "sobol" else "independently"
         clauses.append(
             (
                 f"{len(model.uncertain)} parameters were drawn {linked} from the distributions in the table of "

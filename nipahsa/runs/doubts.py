@@ -7,26 +7,47 @@ import numpy as np
 
 from nipahsa.engine.solve import Solution
 from nipahsa.errors import listing
-from nipahsa.formulas.graph import COMPUTED, Array, names_in
+from nipahsa.formulas.graph import COMPUTED, ZERO, Array, Evaluator, names_in
+from nipahsa.model.model import Model
 from nipahsa.remarks import Kind, Remark
 from nipahsa.runs import flags
 from nipahsa.runs.flags import flag
-from nipahsa.runs.readout import Readout
+from nipahsa.runs.readout import Readout, followed
 from nipahsa.theory.effective import at_start
+from nipahsa.theory.inputs import nominal_inputs
 from nipahsa.theory.reproduction import r0_warnings
 
 _CLEARLY_ABOVE = 1.01
 
 
 def model_doubts(readout: Readout) -> list[Remark]:
-    model = readout.model
+    model, inputs = readout.model, nominal_inputs(readout.model)
     doubts = r0_warnings(model, readout.theory) if readout.theory else []
     if readout.theory and (taken := [name for name in model.reproduction_names if name in model.scope.meaning]):
         text = (
             f"The model has its own {listing(taken)}. Outside the model file, that name means the reproduction number."
         )
         doubts.append(Remark(Kind.DECLARATION, text, taken))
-    return doubts + (model.idle_events() if readout.system else [])
+    return (
+        doubts
+        + model.idle_targets()
+        + (model.idle_events(inputs) + _triggers_that_hold(model, inputs) if readout.system else [])
+    )
+
+
+def _triggers_that_hold(model: Model, inputs: Mapping[str, float]) -> list[Remark]:
+    tests = {name: event.when for name, event in model.events.items() if event.when is not ZERO and not event.at_start}
+    start = dict(zip(model.start, Evaluator(model.start.values())(inputs), strict=True)) if tests else {}
+    holding = [
+        name
+        for name, holds in zip(tests, Evaluator(tests.values())({**inputs, **start, "t": 0.0}), strict=True)
+        if holds
+    ]
+    text = (
+        f"The test of the event {listing(holding, 4)} holds from the start, so it waits to turn true anew. To have it "
+        "happen at t = 0, add at_start = true."
+    )
+    return [Remark(Kind.DECLARATION, text)] if holding and not model.burn_in else []
 
 
 def suspect_runs(readout: Readout, values: Mapping[str, Any], solution: Solution | None) -> dict[str, Array]:
@@ -49,9 +70,13 @@ def _cut_peaks(readout: Readout, solution: Solution) -> dict[str, Array]:
     model, marked = readout.model, {}
     for output, nodes in readout.peaks_behind.items():
         # Without [outputs] every state has a peak, and that of a running total is always at the end.
-        state = nodes[0].args[0].name
-        if "outputs" not in model.spec and output in model.outputs and state not in names_in([model.equations[state]]):
+        states = names_in(nodes[0].args)
+        if (
+            not model.spec.get("outputs")
+            and output in model.outputs
+            and states[0] not in names_in([model.equations[states[0]]])
+        ):
             continue
-        times = solution.peak_times[[readout.system.peaks.index(node.args[0]) for node in nodes]]
+        times = solution.peak_times[[readout.system.peaks.index(followed(node)) for node in nodes]]
         marked[flag(flags.CUT_PEAK, output)] = (times == model.horizon).any(axis=0)
     return marked

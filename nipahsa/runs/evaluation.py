@@ -17,7 +17,8 @@ from nipahsa.engine.solve import RTOL
 from nipahsa.engine.system import Status
 from nipahsa.errors import InputError, require_known
 from nipahsa.model.function import FunctionModel
-from nipahsa.model.model import Inputs, Model, takes_a_model
+from nipahsa.model.inputs import Inputs
+from nipahsa.model.model import Model, takes_a_model
 from nipahsa.model.variants import Variants
 from nipahsa.remarks import Kind, Remark
 from nipahsa.runs import checks

@@ -19,6 +19,7 @@ from nipahsa.remarks import Remark
 from nipahsa.runs.doubts import model_doubts, suspect_runs
 from nipahsa.runs.plan import Chunk, Plan
 from nipahsa.runs.readout import Readout
+from nipahsa.theory.inputs import all_inputs, failures
 
 
 def checked_rtol(rtol: float) -> float:
@@ -60,7 +61,7 @@ class OdePlan(Plan):
         return OdePlan(self.model, self.outputs, self.series, self.times, rtol)
 
     def second_opinion(self) -> "OdePlan | None":
-        if self.readout.system is None:
+        if self.readout.system is None and not self.model.burn_in:
             return None
         return self.at_tolerance(max(self.rtol / 100, 1e-13) if self.rtol >= 1e-12 else self.rtol * 10)
 
@@ -71,14 +72,16 @@ class OdePlan(Plan):
         return self.readout.reaching()
 
     def __call__(self, varied: Mapping[str, Array], count: int, deep: bool = False) -> Chunk:
-        readout, inputs = self.readout, self.model.values | dict(varied)
+        readout, inputs = self.readout, all_inputs(self.model, varied, count, self.rtol)
         known, undefined = readout.derived(inputs, count)
+        undefined = failures(self.model, inputs) | undefined
         status, traces, solution = np.zeros(count, np.int8), np.empty((count, 0)), None
         if readout.system:
             solution = solve(
                 readout.system, inputs, count, self.model.horizon, times=self.times, rtol=self.rtol, deep=deep
             )
-            known |= readout.solved(solution)
+            known |= readout.solved(solution, inputs)
+            undefined |= readout.never(known, solution)
             status, traces = solution.status, readout.traced(inputs, solution, self.times)
             traces[np.isinf(traces)] = np.nan
             undefined |= {

@@ -8,11 +8,14 @@ import numpy as np
 from nipahsa.arguments import Names, listed
 from nipahsa.engine.solve import Solution
 from nipahsa.engine.switches import gap
-from nipahsa.engine.system import System
+from nipahsa.engine.system import Status, System
 from nipahsa.errors import InputError, suggest, warn
 from nipahsa.formulas.graph import (
     COMPARISONS,
     COMPUTED,
+    INFINITY,
+    JUMPS,
+    ONE,
     REDUCTIONS,
     TIME,
     ZERO,
@@ -25,8 +28,10 @@ from nipahsa.formulas.graph import (
     ordered,
     substitute,
     symbol,
+    where,
 )
 from nipahsa.formulas.parser import is_name
+from nipahsa.model.events import Event
 from nipahsa.model.model import Model
 from nipahsa.theory import effective
 from nipahsa.theory.next_generation import next_generation
@@ -34,10 +39,16 @@ from nipahsa.theory.next_generation import next_generation
 EVIDENCE = "evidence: "  # before the name of an entry of [evidence], to ask for its formula
 
 
+def _members(model: Model, name: str) -> list[str]:
+    own = [output for output in model.outputs if output.startswith(f"{name}[")]
+    return [name] if name in model.names_for_outputs else own or model.members(name)
+
+
 def chosen_outputs(model: Model, outputs: Names) -> dict[str, Expr]:
     """Outputs by name, or as formulas such as "log(deaths)". By default R0, its blocks, and the model's own."""
     chosen = {}
-    for name in listed(outputs) or [*(next_generation(model).output_names if model.infected else []), *model.outputs]:
+    asked = [member for name in listed(outputs) for member in _members(model, name)]
+    for name in asked or [*(next_generation(model).output_names if model.infected else []), *model.outputs]:
         if is_name(name) and name not in (*model.names_for_outputs, *model.scope.meaning, *model.scope.observed):
             known = list(chosen_outputs(model, None))
             remedy = "It needs an [infected] table." if name in ("R0", "R_start") else suggest(name, known)
@@ -57,14 +68,32 @@ def _with_rt(model: Model, formulas: list[Expr]) -> list[Expr]:
     formulas = substitute(formulas, {symbol(f"{COMPUTED}Rt"): effective.over_time(model)})
     outside = {}
     for node in (node for node in ordered(formulas) if node.op in REDUCTIONS and _has_radius(node.args)):
-        if node.op != "final":
+        if node.op not in ("final", "at"):
             raise InputError(
                 f"{node.op}() cannot take Rt where new infections enter more than two states of one cycle. Follow Rt "
-                "as a series, or take final(Rt)."
+                "as a series, or take final(Rt) or at(Rt, time)."
             )
-        there = {x: apply("final", x) for x in (TIME, *map(symbol, model.states))}
-        (outside[node],) = substitute(node.args, there)
+        there = {x: apply(node.op, x, *node.args[1:]) for x in (TIME, *map(symbol, model.states))}
+        (outside[node],) = substitute(node.args[:1], there)
     return substitute(formulas, outside)
+
+
+def followed(node: Expr) -> Expr:
+    """What an integral or a peak follows, which outside its window adds nothing."""
+    if len(node.args) == 1:
+        return node.args[0]
+    inside = apply("le", node.args[1], TIME) & apply("le", TIME, node.args[2])
+    return where(inside, node.args[0], ZERO if node.op == "integral" else -INFINITY)
+
+
+def within_the_run(node: Expr, horizon: float) -> Expr:
+    """Whether the time or the window of a reduction lies within the run."""
+    first, last = node.args[1], node.args[-1]
+    return (
+        apply("le", 0, first)
+        & apply("le" if first is last and node.op == "at" else "lt", first, last)
+        & apply("le", last, horizon * (1 + 1e-12))
+    )
 
 
 class Readout:
@@ -96,7 +125,14 @@ class Readout:
                     "endemic() holds rates that change with time at their values at the horizon. A seasonal model has "
                     "no true equilibrium."
                 )
-        self.finals = [node for node in found if node.op in ("final", "integral")]
+        self.finals = [node for node in found if node.op in ("final", "integral", "at", "first_time")]
+        self._timely = {node: within_the_run(node, model.horizon) for node in found if len(node.args) > 1}
+        for name, formula in chosen.items():
+            if any(self._timely.get(node) is ZERO for node in ordered([formula]) if self._timely):
+                raise InputError(
+                    f'The output "{name}" asks for a time or a window that does not lie from 0 to the horizon, '
+                    f"{model.horizon:g}."
+                )
         self.peaks = [node for node in found if node.op in ("peak", "peak_time")]
         within = ((name, [n for n in ordered([chosen[name]]) if n in self.peaks]) for name in outputs if self.peaks)
         self.peaks_behind = {name: nodes for name, nodes in within if nodes}
@@ -104,22 +140,33 @@ class Readout:
 
     def _system(self) -> System:
         model = self.model
-        peaks = tuple(dict.fromkeys(node.args[0] for node in self.peaks))
-        integrands = [node.args[0] for node in self.finals if node.op == "integral"]
+        peaks = tuple(dict.fromkeys(map(followed, self.peaks)))
+        integrands = [followed(node) for node in self.finals if node.op == "integral"]
         # Integrating a quantity puts it under error control, so that steps resolve its own wiggles and jumps.
-        integrands += [g for g in peaks if any(n.name == "t" or n.op in COMPARISONS for n in ordered([g]))]
+        levels = [followed(apply("integral", *node.args)) for node in self.peaks]
+        integrands += [g for g in levels if any(n.name == "t" or n.op in JUMPS for n in ordered([g]))]
         # So does integrating which side of a corner it is on, which the error estimate may otherwise miss.
         corners = [node for node in ordered([*integrands, *peaks]) if node.op in ("min", "max", "abs")]
         moving = dependents(corners, map(symbol, model.states))
         integrands += [gap(node) < 0 for node in corners if node in moving]
         totals = {g: symbol(f"@total{k}") for k, g in enumerate(dict.fromkeys(integrands))}
-        start = Evaluator(state.expression for state in model.states.values())(model.values)
+        start = Evaluator(state.expression for state in model.states.values())(model.trial_values)
+        # A state of its own keeps a value from one moment. Its event comes last, to see what the others did.
+        kept = {node: symbol(f"@kept{k}") for k, node in enumerate(self.finals) if node.op in ("at", "first_time")}
+        notes = [
+            Event(apply("min", node.args[1], model.horizon), ((state.name, node.args[0]),), priority=-INFINITY)
+            if node.op == "at"
+            else Event.triggered(
+                node.args[0], ((state.name, where(state < 0, TIME, state)),), at_start=True, priority=-INFINITY
+            )
+            for node, state in kept.items()
+        ]
         return System(
-            states=(*map(symbol, model.states), *totals.values()),
-            rates=(*model.equations.values(), *totals),
-            initial=(*(state.expression for state in model.states.values()), *[ZERO] * len(totals)),
-            events=tuple(model.events.values()),
-            finals=tuple(totals[node.args[0]] if node.op == "integral" else node.args[0] for node in self.finals),
+            states=(*map(symbol, model.states), *totals.values(), *kept.values()),
+            rates=(*model.equations.values(), *totals, *[ZERO] * len(kept)),
+            initial=(*model.start.values(), *[ZERO] * len(totals), *[-ONE] * len(kept)),
+            events=(*model.events.values(), *notes),
+            finals=tuple(totals[followed(n)] if n.op == "integral" else kept.get(n, n.args[0]) for n in self.finals),
             peaks=peaks,
             counts=tuple(symbol(name) for name, x in zip(model.states, start, strict=True) if not x < 0),
             traces=tuple(map(symbol, model.states) if self._after else self.traces),
@@ -128,13 +175,14 @@ class Readout:
     def reaching(self) -> dict[str, set[str]]:
         """For each output, the names that it rests on, through any chain of states."""
         model, theory = self.model, self.theory
-        needs = {name: [rate, model.states[name].expression] for name, rate in model.equations.items()}
+        needs = {name: [rate, model.start[name]] for name, rate in model.equations.items()}
         for event in model.events.values():
             for state, value in event.assignments:
-                needs[state] += [event.time, value]
+                needs[state] += [*event.timing, value]
         needs |= {name.name: [*node.args] for node, name in self.reductions.items()}
         needs |= {self.reductions[node].name: [*node.args, *map(symbol, model.states)] for node in self._endemic}
         uses = {name: names_in(roots) for name, roots in needs.items()}
+        uses |= {name: list(model.values) for name in model.derived}
         if theory:
             uses |= {COMPUTED + name: inputs for name, inputs in theory.inputs_behind(model).items()}
         if self._wants_start:
@@ -147,14 +195,30 @@ class Readout:
                 frontier = {name for user in frontier for name in uses.get(user, ())} - found[output]
         return found
 
-    def solved(self, solution: Solution) -> dict[str, Array]:
+    def solved(self, solution: Solution, inputs: Mapping[str, Any]) -> dict[str, Array]:
         """The values of the reductions over time."""
         assert self.system is not None
         values = {self.reductions[node].name: row for node, row in zip(self.finals, solution.finals, strict=False)}
         for node in self.peaks:
             rows = solution.peaks if node.op == "peak" else solution.peak_times
-            values[self.reductions[node].name] = rows[self.system.peaks.index(node.args[0])]
+            values[self.reductions[node].name] = rows[self.system.peaks.index(followed(node))]
+        for node, timely in zip(self._timely, Evaluator(self._timely.values())(inputs), strict=True):
+            name = self.reductions[node].name
+            values[name] = np.where(timely, values[name], np.nan)
+        for name in (self.reductions[node].name for node in self.finals if node.op == "first_time"):
+            values[name] = np.where(values[name].real < 0, np.nan, values[name])
         return values
+
+    def never(self, values: Mapping[str, Any], solution: Solution) -> dict[str, Array]:
+        """The runs that were solved, but in which an output's moment did not come."""
+        undefined: dict[str, Array] = {}
+        for node in (node for node in self.reductions if node in self._timely or node.op == "first_time"):
+            reason = (
+                "a time lies outside the run" if node in self._timely else "what first_time() waits for never happens"
+            )
+            lacking = np.isnan(values[self.reductions[node].name]) & (solution.status <= Status.OK_STIFF)
+            undefined[reason] = undefined.get(reason, False) | lacking
+        return undefined
 
     def traced(self, inputs: Mapping[str, Any], solution: Solution, times: Sequence[float]) -> Array:
         """By run: every series at the first time, at the second, and so on."""

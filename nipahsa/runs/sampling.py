@@ -11,7 +11,8 @@ from nipahsa.arguments import listed
 from nipahsa.errors import InputError, listing, require_known, warn
 from nipahsa.formulas.graph import Array
 from nipahsa.model.distributions import Distribution
-from nipahsa.model.model import Inputs, takes_a_model
+from nipahsa.model.inputs import Inputs
+from nipahsa.model.model import takes_a_model
 from nipahsa.model.parameters import Correlations, copula_factor
 from nipahsa.remarks import Kind, Remark
 from nipahsa.runs.design import Design
@@ -44,6 +45,28 @@ def correlated(quantiles: Array, names: list[str], correlations: Correlations) -
     from scipy.special import ndtr, ndtri
 
     return np.clip(ndtr(ndtri(quantiles) @ copula_factor(correlations, names).T), 1e-10, 1 - 1e-10)
+
+
+def allowed_quantiles(
+    model: Inputs, distributions: Mapping[str, Distribution], sampler: str, n: int, seed: int
+) -> tuple[Array, list[Remark]]:
+    """Of n draws that have the model's correlations and meet its constraints."""
+    names, size = list(distributions), n
+    while True:
+        cube = correlated(unit_cube(sampler, size, len(names), seed), names, model.correlations)
+        if not model.binding_constraints:
+            return cube, []
+        allowed = model.allows(
+            {name: distributions[name].ppf(column) for name, column in zip(names, cube.T, strict=True)}, size
+        )
+        if allowed.sum() >= n:
+            text = f"The constraints rejected {1 - allowed.mean():.1%} of draws, and others took their place."
+            return cube[allowed][:n], [Remark(Kind.ADJUSTED, text)]
+        if size >= 10_000 and allowed.mean() < 1e-3:
+            raise InputError(
+                f"Only {allowed.sum()} of {size:,} draws meet the constraints. Narrow the ranges towards them."
+            )
+        size *= 2
 
 
 def uncertain_parameters(model: Inputs) -> dict[str, Distribution]:
@@ -100,6 +123,11 @@ def design_for(
     factors = _factors(model, names, groups)
     # Sobol's design swaps whole groups, so it keeps a correlation that lies inside one.
     across = [pair for pair in linked if method != "sobol" or not any(set(pair) <= set(f) for f in factors.values())]
+    if model.binding_constraints and method in ("sobol", "morris", "efast"):
+        raise InputError(
+            f'{method} assumes independent parameters, but the constraint "{model.binding_constraints[0]}" ties them '
+            "together. Use prcc, delta or pawn, which do not assume it."
+        )
     if across and method in ("sobol", "morris", "efast"):
         raise InputError(
             f"{method} assumes independent parameters, but {listing(across[0])} are correlated. "
@@ -113,7 +141,7 @@ def design_for(
     size = len(factors)
     each = {"sobol": size * (2 if second_order else 1) + 2, "morris": size + 1, "efast": EFAST_CURVES * (size + 1)}
     limits.check(n * each.get(method, 1), limits.RUNS, "The study has too many runs")
-    notes = []
+    notes: list[Remark] = []
     options: dict[str, Any] = {}
     if method == "sobol":
         options = {"second_order": bool(second_order)}
@@ -136,7 +164,7 @@ def design_for(
         quantiles = _efast_curves(len(names), n, seed)
         reason = "the least that gives every parameter a frequency of its own"
     else:
-        quantiles = correlated(unit_cube("lhs", n, len(names), seed), names, linked)
+        quantiles, notes = allowed_quantiles(model, distributions, "lhs", n, seed)
     if asked and n != asked:
         notes.append(Remark(Kind.ADJUSTED, f"n was raised from {asked:,} to {n:,}, {reason}."))
     for k in range(quantiles.shape[1]):

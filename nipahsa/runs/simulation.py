@@ -57,6 +57,7 @@ def simulate(model: Model, *, series: Names = None, times: Times = 201, rtol: fl
     """The states, or other `series` (definitions or formulas), at a number of even times or at those listed."""
     names, grid = list(model.series(series)), time_grid(model, times)
     plan = OdePlan(model, (), names, grid, rtol)
+    doubts = plan.doubts()
     run = plan({}, 1, deep=True)
     if run.status[0] > Status.OK_STIFF:
         run = plan({}, 1)
@@ -66,7 +67,7 @@ def simulate(model: Model, *, series: Names = None, times: Times = 201, rtol: fl
             "logarithm of a negative number, a wrong sign, or a where() on a state that switches back and forth."
         )
     values = run.values.reshape(len(grid), len(names))
-    result = Trajectory(model=model, times=np.array(grid), series=names, values=values, warnings=plan.doubts())
+    result = Trajectory(model=model, times=np.array(grid), series=names, values=values, warnings=doubts)
     result.warnings += at_nominal_values(run.flags)
     if undefined := [name for name, column in zip(names, values.T, strict=True) if np.isnan(column).any()]:
         result.warnings.append(Remark(Kind.UNDEFINED, f"{listing(undefined)} is undefined at some times.", undefined))
@@ -78,7 +79,7 @@ def simulate(model: Model, *, series: Names = None, times: Times = 201, rtol: fl
 def enough_times(model: Model) -> int:
     """How many even times a figure needs to follow every wave of the nominal run."""
     grid = time_grid(model, _MOST_TIMES)
-    path = OdePlan(model, (), list(model.states), grid)({}, 1).values.reshape(len(grid), -1)
+    path = OdePlan(model, (), list(model.stages), grid)({}, 1).values.reshape(len(grid), -1)
     changes = np.diff(path, axis=0)
     signs = (
         np.sign(column[abs(column) > 1e-6 * abs(level).max()]) for column, level in zip(changes.T, path.T, strict=True)

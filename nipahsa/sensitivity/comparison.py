@@ -11,7 +11,7 @@ import pandas as pd
 from nipahsa.arguments import listed
 from nipahsa.errors import InputError, listing
 from nipahsa.formulas.graph import Array
-from nipahsa.model.distributions import Distribution
+from nipahsa.model.distributions import Discrete, Distribution
 from nipahsa.model.model import takes_a_model
 from nipahsa.model.variants import Variants
 from nipahsa.remarks import Kind, Remark, by_output, by_subject
@@ -92,7 +92,7 @@ def compare_ranges(model: AnyModel, method: str = "sobol", **options: Unpack[Opt
         comparison.notes.append(
             Remark(
                 Kind.ADJUSTED,
-                f"{listing(kept)} can be 0 or less, and keeps its stated range under log-uniform.",
+                f"{listing(kept)} can be 0 or less or has set values, and keeps its stated range under log-uniform.",
                 parameters=kept,
             )
         )
@@ -107,7 +107,7 @@ def _unsaved(options: Options) -> Options:
 
 def _log_uniform(distribution: Distribution) -> Distribution:
     (low, high), median = distribution.span, float(distribution.ppf(0.5))
-    if low <= 0:
+    if low <= 0 or isinstance(distribution, Discrete):
         return distribution
     ends = np.clip([min(low, median / 2), max(high, median * 2)], *distribution.limits)
     return Distribution("loguniform", (float(ends[0]), float(ends[1])), distribution.limits)

@@ -4,7 +4,7 @@ Each parameter gets a run of its own, in which its derivative travels as a tiny 
 share comes from the forward sensitivity equations, and R0's from the complex step, so nothing is differenced.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,10 +16,11 @@ from nipahsa.engine.system import Status, System
 from nipahsa.errors import InputError, listing
 from nipahsa.formulas.calculus import tangent
 from nipahsa.formulas.graph import (
-    COMPARISONS,
     COMPUTED,
+    JUMPS,
     ONE,
     TIME,
+    ZERO,
     Array,
     Evaluator,
     Expr,
@@ -28,14 +29,15 @@ from nipahsa.formulas.graph import (
     ordered,
     symbol,
 )
-from nipahsa.model.sections import Event
 from nipahsa.remarks import Kind, Remark
 from nipahsa.runs.ode_plan import OdePlan
 from nipahsa.runs.plan import Chunk
+from nipahsa.runs.readout import followed
 from nipahsa.runs.result import describe_reasons
 from nipahsa.sensitivity.analysis import Findings
 from nipahsa.sensitivity.indices import Index
-from nipahsa.theory.disease_free import COMPLEX_STEP
+from nipahsa.theory.inputs import all_inputs, nominal_inputs
+from nipahsa.theory.slopes import COMPLEX_STEP
 
 LOCAL_RTOL = 1e-10
 # Tolerances and relative steps to try in turn. The second fits inside a short pulse, and the third a stiff run.
@@ -67,7 +69,8 @@ def elasticities(plan: OdePlan, names: Sequence[str] = ()) -> tuple[Findings, Ch
     reductions = [plan.readout.reductions[node] for node in (*plan.readout.finals, *plan.readout.peaks)]
     over_time = dependents(plan.readout.formulas, reductions)
     solved[: len(plan.readout.formulas)] = [formula in over_time for formula in plan.readout.formulas]
-    moves_switch = np.isin(names, _moving_switches(system, names))
+    movers = _moving_switches(system, names)
+    moves_switch = np.isin(names, movers) | bool(set(movers) & set(model.derived))
     on_corner = np.isin(names, _on_a_corner(plan))
     differenced = ((np.isnan(change) | moves_switch[:, None]) & solved | on_corner[:, None]) & ~zero & ~np.isnan(level)
     if (rows := differenced.any(axis=1)).any():
@@ -129,7 +132,8 @@ def elasticities(plan: OdePlan, names: Sequence[str] = ()) -> tuple[Findings, Ch
 
 def _complex_inputs(plan: OdePlan, names: Sequence[str]) -> dict[str, Any]:
     values, steps = plan.model.values, np.eye(len(names)) * COMPLEX_STEP
-    return values | {name: values[name] * (1 + 1j * step) for name, step in zip(names, steps, strict=True)}
+    moved = {name: values[name] * (1 + 1j * step) for name, step in zip(names, steps, strict=True)}
+    return all_inputs(plan.model, moved, len(names))
 
 
 def _tied_blocks(plan: OdePlan, names: list[str]) -> Array:
@@ -155,9 +159,11 @@ def _moving_switches(system: System | None, names: list[str]) -> list[str]:
         return []
     roots = [*system.rates, *system.peaks]
     on_states = dependents(roots, system.states)
-    if any(node.op in COMPARISONS and node in on_states for node in ordered(roots)):
+    if any(node.op in JUMPS and node in on_states for node in ordered(roots)) or any(
+        e.when is not ZERO for e in system.events
+    ):
         return names
-    return names_in([*timed(roots, system.states, COMPARISONS), *(event.time for event in system.events)])
+    return names_in([*timed(roots, system.states, JUMPS), *(x for event in system.events for x in event.timing)])
 
 
 def _on_a_corner(plan: OdePlan) -> list[str]:
@@ -180,8 +186,8 @@ def _exact_changes(plan: OdePlan, names: list[str], deep: bool) -> Array:
     known, _ = plan.readout.derived(inputs, count)
     traces = np.empty((count, 0))
     if plan.readout.system:
-        solution = _Sensitivities(plan, names, deep).solve()
-        known |= plan.readout.solved(solution)
+        solution = _Sensitivities(plan, names, inputs, deep).solve()
+        known |= plan.readout.solved(solution, inputs)
         traces = plan.readout.traced(inputs, solution, plan.times)
     outputs = np.hstack([plan.readout.combine(inputs | known, count).T, traces])
     return np.where(np.isnan(outputs), np.nan, outputs.imag / COMPLEX_STEP)
@@ -190,13 +196,13 @@ def _exact_changes(plan: OdePlan, names: list[str], deep: bool) -> Array:
 class _Sensitivities:
     """The system together with its derivative along one direction in parameter space, which differs by lane."""
 
-    def __init__(self, plan: OdePlan, names: list[str], deep: bool) -> None:
+    def __init__(self, plan: OdePlan, names: list[str], inputs: Mapping[str, Any], deep: bool) -> None:
         assert plan.readout.system
         self.plan, self.system, self.count, self.deep = plan, plan.readout.system, len(names), deep
-        self.direction = {x: symbol(f"d:{x.name}") for x in (*self.system.states, *map(symbol, names))}
-        values = plan.model.values
-        steps = {f"d:{name}": values[name] * row for name, row in zip(names, np.eye(len(names)), strict=True)}
-        self.values: dict[str, Any] = {**values, **steps}
+        moving = [*names, *plan.model.derived]
+        self.direction = {x: symbol(f"d:{x.name}") for x in (*self.system.states, *map(symbol, moving))}
+        self.nominal = nominal_inputs(plan.model)
+        self.values: dict[str, Any] = self.nominal | {f"d:{name}": inputs[name].imag / COMPLEX_STEP for name in moving}
 
     def doubled(self, expressions: Sequence[Expr]) -> tuple[Expr, ...]:
         return (*expressions, *tangent(expressions, self.direction))
@@ -204,16 +210,16 @@ class _Sensitivities:
     def solve(self) -> Solution:
         system, plan, size = self.system, self.plan, len(self.system.states)
         options: dict[str, Any] = {"rtol": plan.rtol, "deep": self.deep}
-        base = solve(system, plan.model.values, 1, plan.model.horizon, times=plan.times, **options)
+        base = solve(system, self.nominal, 1, plan.model.horizon, times=plan.times, **options)
         when = np.nan_to_num(base.peak_times[:, 0])
         motion = dict(zip(system.states, system.rates, strict=True)) | {TIME: ONE}
-        timed_peaks = [node.args[0] for node in plan.readout.peaks if node.op == "peak_time"]
+        timed_peaks = [followed(node) for node in plan.readout.peaks if node.op == "peak_time"]
         rises = tangent(timed_peaks, motion)
         watched = [*system.traces, *system.peaks, *rises, *tangent(rises, motion)]
         events = tuple(
-            Event(
-                e.time,
-                (*e.assignments, *((f"d:{s}", tangent([v], self.direction)[0]) for s, v in e.assignments)),
+            replace(
+                e,
+                assignments=(*e.assignments, *((f"d:{s}", tangent([v], self.direction)[0]) for s, v in e.assignments)),
             )
             for e in system.events
         )
@@ -228,8 +234,8 @@ class _Sensitivities:
         full = solve(augmented, self.values, self.count, plan.model.horizon, times=times, **options)
         finals, traces = _as_complex(full.finals, 0), _as_complex(full.traces, 2)
 
-        switches = Switches([*system.rates, *system.peaks], system.states, [e.time for e in system.events])
-        switch_times = switches.times(plan.model.values, 1, plan.model.horizon)[0]
+        switches = Switches([*system.rates, *system.peaks], system.states, system.events)
+        switch_times = switches.times(self.nominal, 1, plan.model.horizon)[1]
         peaks, peak_times = np.full((2, len(when), self.count), np.nan, complex)
         for k, (quantity, time) in enumerate(zip(system.peaks, when, strict=True)):
             there = traces[:, np.searchsorted(times, time)]

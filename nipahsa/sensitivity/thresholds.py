@@ -13,6 +13,7 @@ from nipahsa.arguments import Names, listed
 from nipahsa.engine.solve import RTOL
 from nipahsa.errors import InputError, listing, require_known
 from nipahsa.formulas.graph import Array
+from nipahsa.model.distributions import Discrete
 from nipahsa.model.model import Model, takes_a_model
 from nipahsa.remarks import Kind, Remark
 from nipahsa.result import Result, TableResult
@@ -21,6 +22,7 @@ from nipahsa.runs.flags import at_nominal_values
 from nipahsa.runs.ode_plan import OdePlan
 from nipahsa.runs.result import apart_from
 from nipahsa.theory.effective import at_start
+from nipahsa.theory.inputs import all_inputs
 
 _GRID_POINTS = 41
 _DECADES = 6
@@ -90,7 +92,9 @@ def _axis(model: Model, name: str, values: Sequence[float] | Array | None) -> Ar
         return np.linspace(*model.controls[name].bounds, _GRID_POINTS)
     if name not in model.uncertain:
         raise InputError(f"{name} has no range. Give one, as in {name}=0.1:0.5.")
-    return np.linspace(*model.uncertain[name].span, _GRID_POINTS)
+    if isinstance(distribution := model.uncertain[name], Discrete):
+        return np.unique(distribution.ppf(np.linspace(0, 1, 4 * _GRID_POINTS)))
+    return np.linspace(*distribution.span, _GRID_POINTS)
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -131,7 +135,7 @@ def thresholds(model: Model, *, output: str = "R0", level: float = 1.0) -> Thres
             if output == "R0" and scan[a] == 0 and crossing < 1e-9 * scan[b]:
                 jumps.append(name)
                 crossing, direction = np.nan, "jumps"
-            elif output == "R0" and level == 1 and at_start(model, model.values | {name: crossing})[0] > 1.1:
+            elif output == "R0" and level == 1 and at_start(model, all_inputs(model, {name: crossing}, 1))[0] > 1.1:
                 growing.append(name)
             rows.append((name, model.values[name], crossing, direction, *searched))
     table = pd.DataFrame(rows, columns=["parameter", "value", "threshold", "crossing", "searched_from", "searched_to"])

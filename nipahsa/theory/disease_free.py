@@ -11,9 +11,9 @@ from nipahsa.formulas.graph import ZERO, Array, Evaluator, Expr, names_in, order
 from nipahsa.model.model import Model
 from nipahsa.remarks import Kind, Remark
 from nipahsa.theory.matrices import MatrixFormula, connected_blocks
+from nipahsa.theory.slopes import COMPLEX_STEP
 from nipahsa.theory.spillover import OnwardTransmission
 
-COMPLEX_STEP = 1e-30
 _ROUNDING = 1e-13
 _MOST_STEPS = 300
 
@@ -44,7 +44,7 @@ class DiseaseFree:
         self.kept_size: list[str] = []
         self.by_hand = bool(model.disease_free)
         self.names = uninfected if self.by_hand else states_behind(needed, all_rates)
-        self.rates = [all_rates[name] for name in self.names]
+        self.rates = self.own_rates = [all_rates[name] for name in self.names]
         if self.by_hand:
             if wrong := [name for name in model.infected if model.disease_free.get(name, ZERO) is not ZERO]:
                 raise InputError(f"{model.origin}: disease_free.{wrong[0]} is an infected state, so it must be 0.")
@@ -69,7 +69,7 @@ class DiseaseFree:
 
     def doubts(self, model: Model) -> list[Remark]:
         """Where it matters whether an infected state holds people, and the equations leave that open."""
-        values, doubts = model.values | {"t": 0.0}, []
+        values, doubts = model.trial_values | {"t": 0.0}, []
         for infected, home in self._guessed.items():
             (amount,) = Evaluator([model.states[infected].expression])(values)
             start = self._start.matrix(values, 1)
@@ -154,7 +154,7 @@ def _at_initial_size(model: Model, names: list[str], rates: list[Expr]) -> tuple
     """
     pattern = set(jacobian(rates, [symbol(name) for name in names]))
     rng, rates, kept = np.random.default_rng(0), list(rates), []
-    nominal = model.values | {"t": 0.0}
+    nominal = model.trial_values | {"t": 0.0}
     nearby = nominal | {name: nominal[name] * rng.uniform(0.9, 1.1) for name in model.parameters}
     for members in connected_blocks(frozenset(pattern | {(j, i) for i, j in pattern}), len(names)):
         own = [rates[k] for k in members]
@@ -188,7 +188,7 @@ def _homes(model: Model, onward: OnwardTransmission) -> dict[str, tuple[str, boo
     names = list(model.states)
     symbols = [symbol(name) for name in names]
     # Only signs matter, so take a point at which no flow happens to vanish.
-    point = {name: parameter.value or 0.1 for name, parameter in model.parameters.items()}
+    point = {name: value or 0.1 for name, value in model.trial_values.items()}
     point |= dict.fromkeys([*model.controls, "t"], 0.0) | {n: 1e-3 if n in model.infected else 1.0 for n in names}
 
     def slopes(rates: Mapping[str, Expr], point: Mapping[str, float]) -> dict[tuple[str, str], tuple[Expr, float]]:
@@ -210,7 +210,7 @@ def _homes(model: Model, onward: OnwardTransmission) -> dict[str, tuple[str, boo
     def moves_people(target: str, source: str) -> bool:
         """True of progression from one stage to the next, and false of shedding into the environment."""
         (gain, gained), (loss, lost) = flow[target, source], flow.get((source, source), (ZERO, 0.0))
-        rates = set(names_in([gain])).intersection(model.values)
+        rates = set(names_in([gain])).intersection(model.trial_values)
         lost -= new.get((source, source), (ZERO, 0.0))[1]
         return 0 < gained <= -lost * (1 + 1e-9) and (not rates or not rates.isdisjoint(names_in([loss])))
 

@@ -19,6 +19,7 @@ from nipahsa.formulas.graph import (
     Evaluator,
     Expr,
     apply,
+    modulo,
     number,
     ordered,
     substitute,
@@ -106,11 +107,14 @@ def over_time(model: Model) -> Expr:
 
 @lru_cache(maxsize=32)
 def start_formula(model: Model) -> Evaluator:
-    state = {symbol(name): quantity.expression for name, quantity in model.states.items()} | {TIME: ZERO}
+    state = {symbol(name): start for name, start in model.start.items()} | {TIME: ZERO}
     for event in model.events.values():
+        # An event that repeats may have begun earlier.
+        again = (event.time < 0) & (abs(modulo(-event.time, event.every)) < 1e-9) if event.every is not ZERO else ZERO
+        now = substitute([event.when], state)[0] if event.at_start else apply("eq", event.time, 0) | again
         targets = [symbol(name) for name, _ in event.assignments]
         values = substitute([value for _, value in event.assignments], state)
-        state |= {x: where(apply("eq", event.time, 0), new, state[x]) for x, new in zip(targets, values, strict=True)}
+        state |= {x: where(now, new, state[x]) for x, new in zip(targets, values, strict=True)}
     return Evaluator(substitute([over_time(model)], state))
 
 

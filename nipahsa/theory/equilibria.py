@@ -13,9 +13,11 @@ from nipahsa.model.model import Model, takes_a_model
 from nipahsa.remarks import Kind, Remark
 from nipahsa.result import Result
 from nipahsa.theory.disease_free import DiseaseFree
+from nipahsa.theory.inputs import all_inputs
 from nipahsa.theory.next_generation import next_generation
+from nipahsa.theory.slopes import select
 from nipahsa.theory.spillover import without_spillover
-from nipahsa.theory.steady_states import SteadyStates, distinct, select, stability
+from nipahsa.theory.steady_states import SteadyStates, distinct, stability
 
 _STARTS, _STARTS_ALONG = 256, 64
 
@@ -52,6 +54,7 @@ def equilibria(model: Model, *, vary: str | None = None, values: Sequence[float]
         )
         if grid.ndim != 1 or not len(grid) or not np.isfinite(grid).all():
             raise InputError("values must be a list of finite numbers.")
+    inputs = all_inputs(model, inputs, len(grid))
     starts = _STARTS if vary is None else _STARTS_ALONG
     with_infection = [
         distinct(search.solve(select(inputs, np.array(k)), search.starts(starts))) for k in range(len(grid))

@@ -21,6 +21,7 @@ from nipahsa.formulas.graph import (
 )
 from nipahsa.formulas.symbolic import Formula, attempt, formula, sympy_symbol, to_sympy
 from nipahsa.model.model import Model
+from nipahsa.theory.inputs import nominal_inputs
 from nipahsa.theory.next_generation import Block, NextGeneration
 
 FREE = "_free"  # marks the disease-free value of a state that has no closed form
@@ -39,23 +40,23 @@ def closed_forms(
     model: Model, theory: NextGeneration, state: Mapping[str, float], numbers: Mapping[str, float]
 ) -> ClosedForms:
     """Whatever SymPy finds in a few seconds and the computed values confirm."""
-    forms = ClosedForms()
+    forms, inputs = ClosedForms(), nominal_inputs(model)
     expressions = [
         *theory.F.values(),
         *theory.V.values(),
         *theory.disease_free.rates,
         *theory.disease_free.start,
     ]
-    if written_size(expressions) > limits.PRINTED_OPERATIONS or len(theory.infected) > _MOST_STATES:
+    if written_size(expressions) > limits.PRINTED_OPERATIONS or len(theory.infected) > _MOST_STATES or theory.seasons:
         return forms
     fixed = {symbol(name): number(control.value) for name, control in model.controls.items()} | {TIME: ZERO}
-    point = {sympy_symbol(name): value for name, value in model.values.items()}
+    point = {sympy_symbol(name): value for name, value in inputs.items()}
     point |= {sympy_symbol(f"{name}{FREE}"): value for name, value in state.items()}
 
     # A definition such as max(a, b) stays a name, since nothing would come of looking inside it.
     for name, node in model.definitions.items():
         if node.op in _OPAQUE and set(names_in([node])) <= set(model.parameters):
-            fixed[node], point[sympy_symbol(name)] = symbol(name), float(Evaluator([node])(model.values)[0])
+            fixed[node], point[sympy_symbol(name)] = symbol(name), float(Evaluator([node])(inputs)[0])
 
     def convert(roots: list[Expr]) -> list[Any]:
         return to_sympy(substitute(roots, fixed), exact=True)

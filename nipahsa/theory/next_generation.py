@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -24,14 +24,18 @@ from nipahsa.formulas.graph import (
 )
 from nipahsa.formulas.spectra import dominant_eigenvalue
 from nipahsa.formulas.terms import difference, holds_all_terms
+from nipahsa.model.events import Event
 from nipahsa.model.model import Model
-from nipahsa.model.sections import Event
+from nipahsa.model.sections import block_name
 from nipahsa.remarks import Kind, Remark
 from nipahsa.theory.disease_free import DiseaseFree
 from nipahsa.theory.matrices import MatrixFormula, connected_blocks
+from nipahsa.theory.periodic import Seasons
+from nipahsa.theory.slopes import with_slopes
 from nipahsa.theory.spillover import without_spillover
 
 _MOST_PROBED = 200
+_NO_STATE = "there is no stable disease-free state, or no single one"
 
 
 @dataclass
@@ -49,7 +53,7 @@ class Block:
 
     @property
     def name(self) -> str:
-        return f"R0_{self.states[(self.entry_rows or [0])[0]]}"
+        return block_name(self.states[(self.entry_rows or [0])[0]])
 
 
 @dataclass
@@ -95,12 +99,28 @@ class NextGeneration:
         while more := {source for target, source in links if target in self._bearing} - self._bearing:
             self._bearing |= more
         needed = [*self.F.values(), *self.V.values(), *map(symbol, onward.carriers)]
+        repeating = [event for event in model.events.values() if event.every is not ZERO and model.period is not None]
         self.disease_free = DiseaseFree(model, onward, needed)
+        # An event may bring in more states, as one that returns the immune to the susceptible does.
+        while True:
+            followed = {*self.disease_free.names, *self.infected}
+            brought = [x for event in repeating for state, x in event.assignments if state in followed]
+            if model.disease_free or set(names_in(brought)).intersection(model.states) <= followed:
+                break
+            self.disease_free = DiseaseFree(model, onward, [*needed, *brought])
+        self.seasons = (
+            None if model.period is None else Seasons(model, self.disease_free, partial(linearised, symbols=symbols))
+        )
+        self._systems = {
+            block.name: self.seasons.growth_system(block.states, block.new.entries, block.transitions.entries)
+            for block in self.blocks
+            if self.seasons
+        }
+        self.formulas = [*needed, *self.disease_free.rates]
         self.has_spillover = onward.has_spillover
         self.uses_time = "t" in names_in([*needed, *self.disease_free.rates])
-        self.periodic = any(
-            n.op in ("sin", "cos") and "t" in names_in([n]) for n in ordered([*needed, *self.disease_free.rates])
-        )
+        waves = (n for n in ordered(self.formulas) if n.op in ("sin", "cos", "floor"))
+        self.periodic = any("t" in names_in([node]) for node in waves)
         self.doubts = self._check_declarations(model) + self._check_carriers(model) + self.disease_free.doubts(model)
 
     def _block(self, indices: list[int]) -> Block:
@@ -155,7 +175,9 @@ class NextGeneration:
         """A state left out of [infected] by mistake looks like spillover, and would lower R0 unseen."""
         if not self._onward.carriers:
             return []
-        state = dict(zip(self.disease_free.names, self.disease_free(model.values | {"t": 0.0}, 1)[:, 0], strict=True))
+        state = dict(
+            zip(self.disease_free.names, self.disease_free(model.trial_values | {"t": 0.0}, 1)[:, 0], strict=True)
+        )
         suspects = [name for name in self._onward.carriers if not state[name] > 0]
         for name in suspects:
             if (state[name] == 0 and not self._onward.carriers[name]) or not self.blocks:
@@ -181,6 +203,8 @@ class NextGeneration:
         cancels at a few random points cancels everywhere.
         """
         nodes = ordered([*self.F.values(), *self.V.values(), *self.disease_free.rates, *self.disease_free.start])
+        if self.seasons or model.derived:
+            return {name: list(model.values) for name in model.reproduction_names}
         names = [node.name for node in nodes if node.name in model.values]
         moves = {name: np.ones(len(names), bool) for name in model.reproduction_names}
         if len(names) < _MOST_PROBED and not any(node.op in LOGICAL | {"min", "max", "abs"} for node in nodes):
@@ -202,20 +226,53 @@ class NextGeneration:
     def __call__(self, values: Mapping[str, Any], count: int) -> Numbers:
         """Complex values carry a derivative through, as a small imaginary part."""
         values = {"t": 0.0, **values}
-        state = self.disease_free(values, count)
-        point = values | dict(zip(self.disease_free.names, state, strict=True))
-        no_state = np.isnan(state).any(axis=0)
-        undefined = {"there is no stable disease-free state, or no single one": no_state}
         by_name: dict[str, Array] = {}
+        state, undefined, each = self._over_a_period(values, count) if self.seasons else self._at_rest(values, count)
+        for block, value in zip(self._all_blocks, each, strict=True):
+            by_name |= {block_name(name): value for name in block.states}
+        numbers = np.array(each)
+        by_name["R0"] = numbers[numbers.real.argmax(axis=0), np.arange(count)]  # argmax finds a NaN first
+        return Numbers(by_name, {reason: runs for reason, runs in undefined.items() if runs.any()}, state)
+
+    def _at_rest(self, values: Mapping[str, Any], count: int) -> tuple[Array, dict[str, Array], list[Array]]:
+        """The disease-free state, the runs for which each reason leaves R0 undefined, and each block's number."""
+        state = self.disease_free(values, count)
+        point = {**values, **dict(zip(self.disease_free.names, state, strict=True))}
+        no_state = np.isnan(state).any(axis=0)
+        undefined, each = {_NO_STATE: no_state}, []
         for block in self._all_blocks:
             value, problems = _block_number(block, point, count)
             for reason, runs in problems.items() if block.states[0] in self._bearing or not self.blocks else ():
                 undefined[reason] = runs & ~no_state
                 value = np.where(runs | no_state, np.nan, value)
-            by_name |= {f"R0_{name}": value for name in block.states}
-        numbers = np.array([by_name[block.name] for block in self._all_blocks])
-        by_name["R0"] = numbers[numbers.real.argmax(axis=0), np.arange(count)]  # argmax finds a NaN first
-        return Numbers(by_name, {reason: runs for reason, runs in undefined.items() if runs.any()}, state)
+            each.append(value)
+        return state, undefined, each
+
+    def _over_a_period(self, values: Mapping[str, Any], count: int) -> tuple[Array, dict[str, Array], list[Array]]:
+        seasons, undefined, states = self.seasons, {}, []
+        assert seasons
+
+        def compute(values: Mapping[str, Any], runs: int) -> dict[str, Array]:
+            state, found, unfit = seasons.disease_free(values, runs), {}, seasons.out_of_step(values, runs)
+            point = {**values, **dict(zip(self.disease_free.names, state, strict=True))}
+            reasons = {
+                _NO_STATE: np.isnan(state).any(axis=0),
+                "the period is no multiple of an event's interval": unfit,
+            }
+            for block in self.blocks:
+                value, lasting = seasons.number(
+                    self._systems[block.name], values, state, _block_number(block, point, runs)[0]
+                )
+                found[block.name] = np.where(unfit, np.nan, value)
+                reasons[f"{listing(block.states, 4)} would not decline even without new infections"] = lasting
+                reasons["no threshold was found over a period"] = np.isnan(value) & ~lasting & ~reasons[_NO_STATE]
+            undefined.update({reason: marked[:count] for reason, marked in reasons.items()})
+            states.append(state[:, :count])
+            return found
+
+        with np.errstate(all="ignore"):
+            found = with_slopes(compute, values, count)
+        return states[0], undefined, [found[b.name] if b.entry_rows else np.zeros(count) for b in self._all_blocks]
 
 
 next_generation = lru_cache(maxsize=32)(NextGeneration)

@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from nipahsa.errors import listing
+from nipahsa.formulas.graph import ZERO, Evaluator
 from nipahsa.model.model import Model, takes_a_model
 from nipahsa.remarks import Kind, Remark
 from nipahsa.result import Result
 from nipahsa.theory.effective import at_start
+from nipahsa.theory.inputs import nominal_inputs
 from nipahsa.theory.matrices import MatrixFormula
 from nipahsa.theory.next_generation import NextGeneration, next_generation
 
@@ -55,11 +57,11 @@ def r0(model: Model) -> Reproduction:
     from nipahsa.formulas.symbols import latex_name
     from nipahsa.theory.formulas import FREE, closed_forms
 
-    theory = next_generation(model)
-    computed = theory(model.values, 1)
+    theory, inputs = next_generation(model), nominal_inputs(model)
+    computed = theory(inputs, 1)
     numbers = {name: float(value[0]) for name, value in computed.by_name.items()}
     state = dict(zip(theory.disease_free.names, computed.disease_free[:, 0].tolist(), strict=True))
-    point = model.values | state | {"t": 0.0}
+    point = inputs | state | {"t": 0.0}
     F, V = (
         pd.DataFrame(
             MatrixFormula(entries, len(theory.infected))(point, 1).dense()[0] + 0.0,
@@ -78,7 +80,7 @@ def r0(model: Model) -> Reproduction:
         formulas |= {f"{name}*": form for name, form in forms.disease_free.items() if state[name]}
     result = Reproduction(
         value=numbers["R0"],
-        R_start=float(at_start(model, model.values)[0]),
+        R_start=float(at_start(model, inputs)[0]),
         blocks=blocks,
         block_states={block.name: block.states for block in theory.blocks if blocks},
         disease_free={n: state.get(n, 0.0) for n in model.states if n in state or n in model.infected},
@@ -98,7 +100,7 @@ def r0(model: Model) -> Reproduction:
         result.notes.append(
             Remark(Kind.METHOD, f"A name that ends in {FREE} stands for that state's disease-free value.")
         )
-    if np.isfinite(result.value) and any(name not in formulas for name in theory.output_names):
+    if np.isfinite(result.value) and not theory.seasons and any(name not in formulas for name in theory.output_names):
         result.notes.append(
             Remark(Kind.METHOD, "No short closed form was found in a few seconds. The numbers do not need one.")
         )
@@ -127,14 +129,21 @@ def r0_notes(model: Model, theory: NextGeneration) -> list[Remark]:
                 ["R0"],
             )
         )
-    if theory.uses_time and not theory.periodic:
+    if theory.seasons:
+        text = (
+            "R0 is the threshold over a whole period (Wang and Zhao 2008), with every repeating event in force. The "
+            "disease-free state, F and V are those at the start of a period."
+        )
+        notes.append(Remark(Kind.METHOD, text, ["R0"]))
+    elif theory.uses_time and not theory.periodic:
         notes.append(Remark(Kind.R0_TIME, "Rates that change with time are taken at t = 0 for R0.", ["R0"]))
     return notes
 
 
 def r0_warnings(model: Model, theory: NextGeneration) -> list[Remark]:
-    free, values = theory.disease_free, model.values | {"t": 0.0}
-    state, value = free(values, 1)[:, 0], theory(values, 1).by_name["R0"][0]
+    free, values = theory.disease_free, nominal_inputs(model) | {"t": 0.0}
+    computed = theory(values, 1)
+    state, value = computed.disease_free[:, 0], computed.by_name["R0"][0]
     warnings = _beside_the_start(model, theory, value, at_start(model, values)[0])
     if free.by_hand and (moving := free.imbalance(values, state)):
         rates = listing(f"d{name}/dt = {rate:.4g}" for name, rate in moving.items())
@@ -149,15 +158,31 @@ def r0_warnings(model: Model, theory: NextGeneration) -> list[Remark]:
     return warnings + theory.doubts
 
 
+def _recurs(model: Model, theory: NextGeneration) -> bool:
+    assert model.period is not None
+    point = nominal_inputs(model) | dict.fromkeys(model.states, 1.0)
+    period, rates = Evaluator([model.period])(point)[0], Evaluator(theory.formulas)
+    times = np.random.default_rng(0).uniform(0, max(model.horizon, 2 * period), 200)
+    now, first = (rates.matrix({**point, "t": t}, len(times)) for t in (times, times % period))
+    return bool((abs(now - first) <= 1e-3 * abs(now).max(axis=1, keepdims=True)).all() or np.isnan(now).any())
+
+
 def _beside_the_start(model: Model, theory: NextGeneration, value: float, start: float) -> list[Remark]:
     """What R0 leaves out of this model, with R_start."""
     causes = []
-    if theory.periodic:
-        causes.append("R0 takes seasonal rates at t = 0, so it is no threshold for the whole year.")
-    if events := [name for name, event in model.events.items() if theory.is_moved_by(event)]:
+    if theory.periodic and not theory.seasons:
+        causes.append(
+            "R0 takes seasonal rates at t = 0, so it is no threshold for the whole year. Give the model a period."
+        )
+    if theory.seasons and not _recurs(model, theory):
+        causes.append("Some rates do not recur with the period, and R0 takes them as they are in the first one.")
+    left_out = {name: event for name, event in model.events.items() if event.every is ZERO or not theory.seasons}
+    if events := [name for name, event in left_out.items() if theory.is_moved_by(event)]:
         causes.append(f"R0 leaves out the event{'s' * (len(events) > 1)} {listing(events, 3)}.")
     kind = Kind.R0_TIME if causes else Kind.R0_POPULATION
-    if abs(value - start) > _FAR * max(value, start) or min(value, start) < 0.99 < 1.01 < max(value, start):
+    if theory.seasons and abs(value - start) > _FAR * max(value, start):
+        causes.append(f"R0 ({value:.3g}) is for a whole period of the disease-free cycle.")
+    elif abs(value - start) > _FAR * max(value, start) or min(value, start) < 0.99 < 1.01 < max(value, start):
         causes.append(f"R0 ({value:.3g}) is for the disease-free state, which is far from the initial population.")
     if not causes and not (np.isnan(value) and np.isfinite(start)):
         return []

@@ -12,21 +12,19 @@ from nipahsa.formulas.graph import Array, Evaluator, Expr, names_in, symbol, tot
 from nipahsa.formulas.spectra import eigenvalues
 from nipahsa.model.model import Model
 from nipahsa.theory.disease_free import conserved_totals, states_behind
+from nipahsa.theory.inputs import nominal_inputs
 from nipahsa.theory.matrices import MatrixFormula, solve_each
+from nipahsa.theory.slopes import select
 
 _NEWTON_STEPS = 80
 _BATCH_STARTS = 16
-
-
-def select(values: Mapping[str, Any], runs: Array) -> dict[str, Any]:
-    return {name: value[runs] if np.ndim(value) else value for name, value in values.items()}
 
 
 class SteadyStates:
     """Rates that change with time are taken at the horizon. Arrays of states are by state and run."""
 
     def __init__(self, model: Model, wanted: Iterable[Expr] = ()) -> None:
-        self._model = model
+        self._model, self._nominal = model, nominal_inputs(model)
         # A running total that feeds back on nothing has no equilibrium, and needs none.
         self.names = states_behind([*model.equations.values(), *wanted, *map(symbol, model.infected)], model.equations)
         symbols, rates = [symbol(name) for name in self.names], [model.equations[name] for name in self.names]
@@ -40,7 +38,7 @@ class SteadyStates:
             MatrixFormula(jacobian(f, symbols), len(f)) for f in (rates, deflated)
         )
         self._initial = Evaluator(model.states[name].expression for name in self.names)
-        self._size = max(abs(self._initial.matrix(model.values, 1)).max(initial=0), 1e-6)
+        self._size = max(abs(self._initial.matrix(self._nominal, 1)).max(initial=0), 1e-6)
         self._find_conserved_totals()
         if model.events and len(self._totals):
             raise InputError(
@@ -55,7 +53,7 @@ class SteadyStates:
         """Each conserved total takes the place of one equation, which the others imply."""
         size = len(self.names)
         states = np.random.default_rng(0).uniform(0.1, 1, (size, 3 * size + 5)) * self._size
-        point = self.point(self._model.values, states)
+        point = self.point(self._nominal, states)
         totals = conserved_totals(self._rates.roots, point, states.shape[1]) if size else np.zeros((0, 0))
         self._totals = linalg.orth(totals.T).T if len(totals) else totals
         self._free = linalg.null_space(self._totals) if len(totals) else np.eye(size)
@@ -124,8 +122,8 @@ class SteadyStates:
         Complex values carry a derivative through.
         """
         real = {name: np.real(value) for name, value in values.items()}
-        nominal = self.solve(self._model.values, self.starts(4 * _BATCH_STARTS))
-        guides = distinct(nominal[:, stability(self.spectrum(self._model.values, nominal)) == "stable"])
+        nominal = self.solve(self._nominal, self.starts(4 * _BATCH_STARTS))
+        guides = distinct(nominal[:, stability(self.spectrum(self._nominal, nominal)) == "stable"])
         found, several = np.full((len(self.names), count), np.nan), np.zeros(count, bool)
         for k, start in enumerate([*(guide + 1e-12 * self._size for guide in guides), *self.starts(_BATCH_STARTS).T]):
             # The first few starts go to every run, to find a second stable state. The rest only fill gaps.

@@ -1,0 +1,41 @@
+"""Dates as times."""
+
+import datetime
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from nipahsa.errors import InputError, listing
+from nipahsa.readers import fields
+from nipahsa.readers.dates import read_dates
+
+_DAYS = {"hour": 1 / 24, "day": 1, "week": 7, "month": 365.25 / 12, "year": 365.25}
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """`start` is t = 0, and a unit of time lasts `days`."""
+
+    start: datetime.datetime
+    days: float
+
+    def time_of(self, date: object) -> float:
+        (moment,) = [date] if isinstance(date, datetime.datetime) and not date.tzinfo else read_dates([date], [""])
+        return (moment - self.start) / datetime.timedelta(days=1) / self.days
+
+    def date_of(self, time: float) -> str:
+        try:
+            return f"{self.start + datetime.timedelta(days=time * self.days, seconds=1):%Y-%m-%d}"
+        except (OverflowError, ValueError):
+            return ""
+
+
+def read_calendar(spec: Mapping[str, Any]) -> Calendar | None:
+    if "start_date" not in spec:
+        return None
+    unit = fields.text(spec, "time_unit", "").strip().lower().removesuffix("s") or "day"
+    if unit not in _DAYS:
+        raise InputError(
+            f"start_date needs a time_unit that dates can be counted in: {listing(_DAYS).replace(' and ', ' or ')}."
+        )
+    return Calendar(read_dates([spec["start_date"]], ["start_date"])[0], _DAYS[unit])

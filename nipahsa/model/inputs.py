@@ -1,0 +1,43 @@
+"""What a sampling method needs of a model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from nipahsa.formulas.graph import Array, Evaluator, Expr, names_in
+from nipahsa.model.distributions import Distribution
+from nipahsa.model.parameters import Correlations, Parameter, sampling_doubts
+from nipahsa.remarks import Remark
+
+
+class Inputs:
+    """Named parameters with their distributions: all that a sampling method needs of a model."""
+
+    name: str
+    parameters: dict[str, Parameter]
+    correlations: Correlations
+    constraints: Mapping[str, Expr] = {}  # tests that every draw must pass, by their text
+
+    @property
+    def uncertain(self) -> dict[str, Distribution]:
+        """The parameters that sampling methods vary."""
+        return {name: p.distribution for name, p in self.parameters.items() if p.distribution}
+
+    @property
+    def values(self) -> dict[str, float]:
+        """The nominal value of every input."""
+        return {name: parameter.value for name, parameter in self.parameters.items()}
+
+    def doubts(self) -> list[Remark]:
+        """What a user should hear before the parameters are sampled."""
+        return sampling_doubts(self.parameters)
+
+    @property
+    def binding_constraints(self) -> list[str]:
+        return [text for text, test in self.constraints.items() if set(names_in([test])) & set(self.uncertain)]
+
+    def allows(self, varied: Mapping[str, Any], count: int) -> Array:
+        """Which draws meet the constraints."""
+        tests = Evaluator(self.constraints.values()).matrix(self.values | dict(varied), count)
+        return np.asarray(tests.all(axis=0))

@@ -1,0 +1,168 @@
+"""A model file's tables with every dimension written out, and every date as a time."""
+
+import datetime
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from nipahsa import limits
+from nipahsa.errors import InputError
+from nipahsa.formulas.graph import Expr, names_in, substitute, symbol
+from nipahsa.formulas.notation import PLAIN, Bindings, Notation, split_name
+from nipahsa.model import data, dimensions
+from nipahsa.model.calendar import read_calendar
+from nipahsa.model.scope import in_dependency_order, written
+from nipahsa.readers import fields
+from nipahsa.readers.keys import TEXT_KEYS, Spec
+
+_DECLARING = ("data", "parameters", "controls", "states", "definitions", "flows", "outputs", "events")
+_MOST = {"data": limits.DATA, "parameters": limits.PARAMETERS, "states": limits.STATES, "events": limits.EVENTS}
+
+
+class Lowered:
+    """`spec` is the file's own, with the contents of its data files. Each section is lowered when it is asked for."""
+
+    def __init__(self, spec: Spec, folder: Path = Path()) -> None:
+        self.calendar = read_calendar(spec)
+        labels = dimensions.read_dimensions(spec.get("dimensions", {}))
+        tables = {section: fields.table(spec.get(section, {}), section) for section in _DECLARING}
+        self.notation = Notation(labels, {}, self.calendar.time_of if self.calendar else None)
+        # Outputs and events may reuse other names, so those declared first stand.
+        self._own = {section: Notation(labels) for section in _DECLARING}
+        for section, table in tables.items():
+            dimensions.declare(table, section, self._own[section])
+            if section != "events":
+                self.notation.shapes = self._own[section].shapes | self.notation.shapes
+        if not labels and not self.calendar:
+            self.notation = PLAIN
+        entries = {
+            key: data.with_numbers(key, entry, self._own["data"], self.calendar, folder)
+            for key, entry in tables["data"].items()
+        }
+        self.spec = spec | ({"data": entries} if entries else {})
+        self._places: dict[str, str] = {}
+        self.data = self.section("data")
+        self.constants = self._constants()
+
+    @contextmanager
+    def in_the_users_words(self) -> Iterator[None]:
+        """An error about one element names the line that it came from."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(
+                re.sub(r"[\w.]+\[[^\]]*\]", lambda found: self._places.get(found[0], found[0]), str(error))
+            ) from None
+
+    def timed(self, value: Any, place: str) -> Any:
+        """With each date as a time."""
+        if isinstance(value, datetime.date):
+            if self.calendar is None:
+                raise InputError(
+                    f"{place} holds the date {value}, but the model has no start_date. Add one above the first table."
+                )
+            return self.calendar.time_of(value)
+        if isinstance(value, Mapping):
+            return {key: self.timed(inner, place) for key, inner in value.items()}
+        if isinstance(value, list) and value and not isinstance(value[0], float):
+            return [self.timed(inner, place) for inner in value]
+        return value
+
+    def section(self, name: str) -> dict[str, Any]:
+        table = fields.table(self.spec.get(name, {}), name)
+        return self.expanded(table, name, self._own.get(name), own_indices=name in ("data", "parameters"))
+
+    def expanded(
+        self,
+        table: Mapping[str, Any],
+        section: str,
+        notation: Notation | None = None,
+        outer: Bindings | None = None,
+        own_indices: bool = False,
+    ) -> dict[str, Any]:
+        """An entry for each element. A key for fewer elements replaces one for more."""
+        notation, found = notation or self.notation, {}
+        breadth: dict[str, int] = {}
+        most = _MOST.get(section, limits.DATA)
+        for key, entry in table.items():
+            place = f'{section}."{key}"' if "[" in str(key) else f"{section}.{key}"
+            entry = self.timed(entry, place)
+            for element in dimensions.elements(key, section, notation, outer or {}, most):
+                if len(element.free) <= breadth.setdefault(element.name, len(element.free)):
+                    element = dimensions.with_own_indices(element, notation) if own_indices else element
+                    own = dimensions.share_of(entry, element, notation, place)
+                    found[element.name], breadth[element.name] = self._inner(own, section, element), len(element.free)
+                    self._places[f"{section}.{element.name}"] = place
+            limits.check(len(found), most, f"has too many {section}")
+        return found
+
+    def _inner(self, entry: Any, section: str, element: dimensions.Element) -> Any:
+        """Flows and events name states in their own keys and values."""
+        place = f"{section}.{element.key}"
+        if section == "events" and isinstance(entry, Mapping) and isinstance(entry.get("set"), Mapping):
+            changes = self.timed(self.spec["events"][element.key]["set"], place)
+            return {**entry, "set": self.expanded(changes, f"events.{element.name}.set", outer=element.bindings)}
+        if section == "flows" and isinstance(entry, Mapping):
+            entry = dict(entry)
+            with fields.at(f'flows."{element.key}"' if "[" in element.key else place):
+                for side in ("from", "to"):
+                    if isinstance(entry.get(side), str):
+                        entry[side] = self._state(entry[side], element)
+                    elif isinstance(entry.get(side), Mapping):
+                        entry[side] = {self._state(state, element): share for state, share in entry[side].items()}
+        return entry
+
+    def _state(self, text: str, element: dimensions.Element) -> str | None:
+        return self.notation.element(*split_name(str(text)), element.bindings)
+
+    def _constants(self) -> dict[str, Expr]:
+        """The data that are numbers, or formulas in other such data."""
+        with self.in_the_users_words():
+            formulas = {
+                name: written(data.constant_of(entry, f"data.{name}"), f"data.{name}", self.notation)
+                for name, entry in self.data.items()
+                if not data.is_series(entry)
+            }
+            uses = {name: names_in([formula]) for name, formula in formulas.items() if formula.op != "number"}
+            for name in in_dependency_order(uses, "data"):
+                if other := [used for used in uses[name] if used not in formulas]:
+                    raise InputError(
+                        f'data.{name} uses "{other[0]}", which is no constant of [data]. Move it to [definitions].'
+                    )
+                formulas[name] = substitute([formulas[name]], {symbol(used): formulas[used] for used in uses[name]})[0]
+                fields.real(formulas[name].value, f"data.{name}")
+        return formulas
+
+    def number(self, value: Any, place: str) -> Any:
+        """With each formula in the data, and each date, worked out. Any other is left for its reader to refuse."""
+        if isinstance(value, Mapping):
+            return {
+                key: inner if key in (*TEXT_KEYS, "solves") else self.number(inner, place)
+                for key, inner in value.items()
+            }
+        if isinstance(value, list):
+            return [self.number(inner, place) for inner in value]
+        if not isinstance(value, str) or (self.notation is PLAIN and not self.constants):
+            return self.timed(value, place)
+        formula = written(value, place, self.notation)
+        (result,) = substitute(
+            [formula], {symbol(name): self.constants[name] for name in names_in([formula]) if name in self.constants}
+        )
+        return result.value if result.op == "number" else str(value)
+
+    def parameters(self) -> dict[str, Any]:
+        """The elements of one name are a group, unless they say otherwise."""
+        entries = {name: self.number(entry, f"parameters.{name}") for name, entry in self.section("parameters").items()}
+        for name, entry in entries.items():
+            if split_name(str(name))[1] and not isinstance(entry, list):
+                entries[name] = {"group": split_name(name)[0]} | (
+                    entry if isinstance(entry, dict) else {"value": entry}
+                )
+        return entries
+
+    def settings(self, given: object, place: str) -> dict[str, Any]:
+        """Of a scenario, by element."""
+        found = self.expanded(fields.table(given, place), place, own_indices=True)
+        return {name: self.number(x, f"{place}.{name}") if isinstance(x, Mapping) else x for name, x in found.items()}
