@@ -123,16 +123,62 @@ def test_an_event_may_fire_at_the_start(tmp_path):
     assert sbml.final(tmp_path, "A") == approx([5 * np.exp(-2)])
 
 
+def test_a_state_or_a_window_of_time_triggers_an_event(tmp_path):
+    sbml = decaying()
+    for name in ("noted", "count"):
+        sbml.parameter(name, 0, constant=False)
+    sbml.event("A < 0.5", noted="time")
+    sbml.event("time > 1 && time < 1.001", count="count + 1")
+    assert sbml.final(tmp_path, "noted", "count") == approx([np.log(2), 1])
+
+
+@pytest.mark.parametrize(("early", "k"), [(True, 11), (False, 12)])
+def test_simultaneous_events_go_by_priority_with_the_values_that_they_ask_for(tmp_path, early, k):
+    sbml = decaying()
+    second, first = sbml.event("time > 1", k="k + 10"), sbml.event("time > 1", k="2*k")
+    second.setUseValuesFromTriggerTime(early)
+    sbml.make("Priority", first, "2"), sbml.make("Priority", second, "1")
+    assert sbml.final(tmp_path, "k") == [k]
+
+
+def test_plain_functions(tmp_path):
+    sbml = decaying()
+    sbml.parameter("x", 0, constant=False)
+    sbml.parameter("y", 0, constant=False)
+    sbml.make("RateRule", math="floor(2*time) + ceiling(time)", Variable="x")
+    sbml.make("AssignmentRule", math="factorial(4) + rem(-7, 3) + quotient(7, 2) + arccos(0.5) + sech(1)", Variable="y")
+    assert sbml.final(tmp_path, "x", "y") == approx([3 + 3, 26 + np.pi / 3 + 1 / np.cosh(1)])
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_rate_of_is_the_slope_in_a_growing_compartment(tmp_path, version):
+    sbml = decaying(version=version)
+    sbml.model.getCompartment("c").setConstant(False)
+    sbml.make("RateRule", math="1", Variable="c")
+    name = "rateOf" if version == 2 else "slope"
+    if version == 1:
+        sbml.make("FunctionDefinition", math="lambda(a, NaN)", Id=name).setAnnotation(
+            '<symbols xmlns="http://sbml.org/annotations/symbols" '
+            'definition="http://en.wikipedia.org/wiki/Derivative"/>'
+        )
+    sbml.parameter("now", 0, constant=False), sbml.parameter("first", 0)
+    sbml.make("AssignmentRule", math=f"{name}(A)", Variable="now")
+    sbml.make("InitialAssignment", math=f"{name}(A)", Symbol="first")
+    assert sbml.final(tmp_path, "now", "first") == approx([-np.exp(-2) * (1 / 3 + 1 / 9), -2])
+
+
+def test_reactions_are_the_flows(tmp_path):
+    (flow,) = nipahsa.load(decaying().save(tmp_path)).dynamics.flows
+    assert (flow.name, [state for state, _ in flow.changes]) == ("r0", ["A"])
+
+
 @pytest.mark.parametrize(
     ("change", "name"),
     [
         (lambda s: s.make("AlgebraicRule", math="k - 1"), "an algebraic rule"),
         (lambda s: s.make("AssignmentRule", math="delay(A, 1)", Variable="k"), "the delay function"),
-        (lambda s: s.make("AssignmentRule", math="floor(A)", Variable="k"), 'the function "floor"'),
-        (lambda s: s.event("A < 0.5", k="2"), "an event triggered by state"),
-        (lambda s: s.event("time > A", k="2"), "an event triggered by state"),
         (lambda s: s.make("Delay", s.event("time > 1", k="2"), "1"), "a delay in the event"),
-        (lambda s: (s.event("time > 1", k="2"), s.event("time > 1", A="k")), "events at the same time"),
+        (lambda s: [s.make("Priority", s.event("time > 1", k=k), "1") for k in "23"], "events of equal priority"),
         (lambda s: s.model.getReaction(0).setFast(True), "a fast reaction"),
     ],
 )

@@ -1,17 +1,20 @@
 """An SBML model as the tables of a model file."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import combinations
 from typing import Any
 
 import libsbml
 
+from nipahsa import limits
 from nipahsa.errors import InputError, suggest
+from nipahsa.formulas.graph import LOGICAL, Expr, names_in, substitute, symbol
 from nipahsa.formulas.parser import RESERVED, parse
 from nipahsa.readers import fields
 from nipahsa.readers.keys import Spec
 from nipahsa.readers.sbml_document import open_document
-from nipahsa.readers.sbml_math import TIME, Translator, children, literal, operator_of, unsupported
+from nipahsa.readers.sbml_math import RATE, TIME, Translator, children, literal, operator_of, unsupported
 
 DEFAULT_HORIZON = 100
 
@@ -90,6 +93,8 @@ class _Converter:
         return name
 
     def now(self, key: str) -> str:
+        if key.startswith(RATE):
+            return self.change_of(key.removeprefix(RATE), self.now)
         if key != TIME and key not in self.names:
             raise InputError(f'refers to "{key}", which it does not declare.')
         return "t" if key == TIME else self.names[key]
@@ -98,6 +103,7 @@ class _Converter:
         return key not in self.assigned and (key in self.species or key in self.rates or key in self.jumping)
 
     def varies(self, key: str) -> bool:
+        key = key.removeprefix(RATE)
         if key in self.assigned:
             return self.depends_on_change(self.assigned[key])
         return key == TIME or key in self.reactions or self.is_state(key)
@@ -150,6 +156,8 @@ class _Converter:
     def at_start(self, key: str) -> str:
         if key == TIME:
             return "0"
+        if key.startswith(RATE):
+            return self.change_of(key.removeprefix(RATE), self.at_start)
         name = self.now(key)
         if key not in self._at_start:
             text = self.declared_start(key)
@@ -164,24 +172,25 @@ class _Converter:
         return self._at_start[key]
 
     def rate_of(self, reaction: Any, resolve: Any) -> str:
-        law, local = reaction.getKineticLaw(), {}
+        law = reaction.getKineticLaw()
+        local: dict[str, str] = {}
         for parameter in (law.getParameter(k) for k in range(law.getNumParameters())):
             key = reaction.getId(), parameter.getId()
             if key not in self._local:
                 value = parameter.getValue() if parameter.isSetValue() else math.nan
                 self._local[key] = self.parameter(self.fresh("_".join(key)), value, parameter)
-            local[parameter.getId()] = self._local[key]
+            local |= {parameter.getId(): self._local[key], RATE + parameter.getId(): "0"}
         return self.translate(law.getMath(), lambda key: local.get(key) or resolve(key))
 
-    def stoichiometry(self, reference: Any) -> str:
+    def stoichiometry(self, reference: Any, resolve: Callable[[str], str]) -> str:
         if reference.isSetStoichiometryMath():
-            return self.translate(reference.getStoichiometryMath().getMath(), self.now)
+            return self.translate(reference.getStoichiometryMath().getMath(), resolve)
         if reference.isSetId() and reference.getLevel() > 2:
-            return self.now(reference.getId())
+            return resolve(reference.getId())
         value = reference.getStoichiometry() / (reference.getDenominator() if reference.getLevel() == 1 else 1)
         return literal(value)
 
-    def flows(self, key: str, reactions: Sequence[str]) -> str:
+    def flows(self, key: str, reactions: Sequence[str], resolve: Callable[[str], str]) -> str:
         """What these reactions add to the state of a species."""
         species, terms = self.species[key], []
         for name in reactions if not species.getBoundaryCondition() and not species.getConstant() else ():
@@ -190,15 +199,28 @@ class _Converter:
                 ("-", reaction.getListOfReactants()),
                 ("+", reaction.getListOfProducts()),
             ):
-                for factor in (self.stoichiometry(r) for r in references if r.getSpecies() == key):
-                    terms.append(f"{sign} {'' if factor == '1' else factor + '*'}{self.names[name]}")
+                for factor in (self.stoichiometry(r, resolve) for r in references if r.getSpecies() == key):
+                    terms.append(f"{sign} {'' if factor == '1' else factor + '*'}{resolve(name)}")
         if not terms:
             return "0"
         text = " ".join(terms).removeprefix("+ ")
         if factor := species.getConversionFactor() or self.model.getConversionFactor():
-            text = f"{self.now(factor)}*({text})"
+            text = f"{resolve(factor)}*({text})"
         volume = self.volume(key)
-        return f"({text})/{self.names[volume]}" if volume and self.state_of[key] == self.names[key] else text
+        return f"({text})/{resolve(volume)}" if volume and not self.varies(volume) else text
+
+    def change_of(self, key: str, resolve: Callable[[str], str]) -> str:
+        """What rateOf stands for."""
+        self.now(key)
+        if key in self.rates:
+            return self.translate(self.rates[key], resolve)
+        volume = self.volume(key)
+        if key in self.assigned or key in self.reactions or (volume in self.assigned and self.varies(str(volume))):
+            raise unsupported(f'the rateOf function of "{key}", which depends on an assignment')
+        text = self.flows(key, list(self.reactions), resolve) if key in self.species else "0"
+        if volume and self.varies(volume):
+            text = f"({text} - {resolve(key)}*{self.change_of(volume, resolve)})/{resolve(volume)}"
+        return f"({text})"
 
     def add_state(self, key: str) -> None:
         name, start, volume = self.names[key], self.at_start(key), self.volume(key)
@@ -223,25 +245,7 @@ class _Converter:
             and self.translate(event.getDelay().getMath(), self.now) != "0"
         ):
             raise unsupported(f'a delay in the event "{name}"')
-        test = event.getTrigger().getMath()
-        relation, sides = operator_of(test), children(test)
-        if relation in ("lt", "leq") or (relation == "eq" and sides[-1].getType() == libsbml.AST_NAME_TIME):
-            relation, sides = relation.replace("l", "g"), sides[::-1]
-        if (
-            relation not in ("gt", "geq", "eq")
-            or len(sides) != 2
-            or sides[0].getType() != libsbml.AST_NAME_TIME
-            or self.depends_on_change(sides[1])
-        ):
-            raise unsupported(f'an event triggered by state, or by more than time passing a fixed value ("{name}")')
-        time = self.translate(sides[1], self.now)
-        # A trigger that holds from the start fires only if it counts as false before the start.
-        fires_at_start = event.getLevel() > 2 and not event.getTrigger().getInitialValue()
-        if relation == "gt":
-            # Just after, so that the state at that very time is still the old one.
-            time = f"where({time} >= 0, {time}*(1 + 2.3e-16) + 1e-100, {0 if fires_at_start else -1})"
-        elif not (sides[1].isNumber() and sides[1].getValue() > 0):
-            time = f"max({time}, 0)" if fires_at_start else f"where({time} > 0, {time}, -1)"
+        timing = self.timing(event)
         changes = {}
         for assignment in (a for a in event.getListOfEventAssignments() if a.isSetMath()):
             key, value = assignment.getVariable(), self.translate(assignment.getMath(), self.now)
@@ -250,7 +254,60 @@ class _Converter:
             as_amount = self.state_of[key] != self.names[key]
             changes[self.state_of[key]] = f"{value}*{self.names[str(self.volume(key))]}" if as_amount else _bare(value)
         if changes:
-            self.tables["events"][name] = {"at": _bare(time), "set": changes}
+            self.tables["events"][name] = timing | {"set": changes}
+
+    def timing(self, event: Any) -> dict[str, Any]:
+        trigger, modern = event.getTrigger(), event.getLevel() > 2
+        # A trigger that holds from the start fires only if it counts as false before the start.
+        at_start = modern and not trigger.getInitialValue()
+        entry: dict[str, Any] = {}
+        relation, sides = operator_of(trigger.getMath()), children(trigger.getMath())
+        if relation in ("lt", "leq") or (relation == "eq" and sides[-1].getType() == libsbml.AST_NAME_TIME):
+            relation, sides = relation.replace("l", "g"), sides[::-1]
+        timed = relation in ("gt", "geq", "eq") and len(sides) == 2 and sides[0].getType() == libsbml.AST_NAME_TIME
+        if timed and not self.depends_on_change(sides[1]):
+            time = self.translate(sides[1], self.now)
+            if relation == "gt":
+                # Just after, so that the state at that very time is still the old one.
+                time = f"where({time} >= 0, {time}*(1 + 2.3e-16) + 1e-100, {0 if at_start else -1})"
+            elif not (sides[1].isNumber() and sides[1].getValue() > 0):
+                time = f"max({time}, 0)" if at_start else f"where({time} > 0, {time}, -1)"
+            entry["at"] = _bare(time)
+        else:
+            test = self.translate(trigger.getMath(), self.now)
+            entry["when"] = _bare(test) if parse(test).op in LOGICAL else f"{test} != 0"
+            entry |= {"at_start": True} if at_start else {}
+            entry |= {"persistent": False} if modern and not trigger.getPersistent() else {}
+        if self.model.getNumEvents() > 1:
+            if event.isSetPriority() and event.getPriority().isSetMath():
+                entry["priority"] = _bare(self.translate(event.getPriority().getMath(), self.now))
+            entry |= {"snapshot": True} if event.getUseValuesFromTriggerTime() else {}
+        return entry
+
+    def first_value(self, formula: str) -> Expr:
+        """At t = 0."""
+        texts = {name: str(entry["value"]) for name, entry in self.tables["parameters"].items()} | {"t": "0"}
+        texts |= {name: entry["initial"] for name, entry in self.tables["states"].items() if isinstance(entry, dict)}
+        texts, value = texts | self.tables["definitions"], parse(formula)
+        for _ in range(limits.NESTING):
+            value = substitute([value], {symbol(n): parse(texts[n]) for n in names_in([value]) if n in texts})[0]
+        return value
+
+    def refuse_chance(self) -> None:
+        """Of events that fall due together with the same priority, SBML lets chance choose the first."""
+        for (a, first), (b, second) in combinations(self.tables["events"].items(), 2):
+            alike = "priority" in first and all(first.get(key) == second.get(key) for key in ("at", "when"))
+            alike = (
+                alike
+                and "priority" in second
+                and self.first_value(first["priority"]) is self.first_value(second["priority"])
+            )
+            for one, other in ((first, second), (second, first)) if alike else ():
+                read = [*other["set"].values()] * ("snapshot" not in other) + [other.get("when", "0")] * (
+                    "persistent" in other
+                )
+                if set(one["set"]).intersection([*other["set"], *names_in(map(parse, read))]):
+                    raise unsupported(f'events of equal priority whose order is left to chance ("{a}" and "{b}")')
 
     def add_infected(self, typed: Sequence[str]) -> None:
         keys = {species.getName(): key for key, species in self.species.items() if key in self.state_of}
@@ -268,7 +325,9 @@ class _Converter:
         gains = {name: {key: net_gain(reaction, key) for key in infected} for name, reaction in self.reactions.items()}
         for key in infected:
             entering = [name for name, gain in gains.items() if gain[key] > 0 and min(gain.values()) >= 0]
-            self.tables["infected"][self.state_of[key]] = self.flows(key, entering) if key in self.species else "0"
+            self.tables["infected"][self.state_of[key]] = (
+                self.flows(key, entering, self.now) if key in self.species else "0"
+            )
         if set(self.tables["infected"].values()) == {"0"}:
             raise InputError(
                 "has no reaction that moves anyone into those infected states. Convert it with `nipahsa new`, and "
@@ -292,14 +351,17 @@ class _Converter:
             ):
                 involved.setdefault(species, []).append(key)
         for key, state in self.state_of.items():
-            by_reactions = self.flows(key, involved.get(key, [])) if key in self.species else "0"
+            by_reactions = self.flows(key, involved.get(key, []), self.now) if key in self.species else "0"
             self.tables["equations"][state] = (
                 _bare(self.translate(self.rates[key], self.now)) if key in self.rates else by_reactions
             )
         if not self.state_of:
-            raise InputError("has no species or rate rule, so there are no differential equations to solve.")
+            # Nothing but formulas of time. A model needs a state, so time itself is one.
+            clock = self.fresh("elapsed")
+            self.tables["states"][clock], self.tables["equations"][clock] = 0, "1"
         for position, event in enumerate(self.model.getListOfEvents()):
             self.add_event(position, event)
+        self.refuse_chance()
         if infected:
             self.add_infected(infected)
         notes = [

@@ -10,6 +10,7 @@ from nipahsa import limits
 from nipahsa.errors import InputError
 
 TIME = "<time>"  # no SBML identifier looks like this
+RATE = "<rate>"  # before an identifier, its rate of change
 _CONSTANTS = {"true": "1", "false": "0", "pi": repr(math.pi), "exponentiale": repr(math.e)}
 _CHAINS = {"plus": (" + ", "0"), "times": ("*", "1"), "and": (" and ", "1"), "or": (" or ", "0")}
 _CHAINS |= {
@@ -20,9 +21,20 @@ _CHAINS |= {
     "eq": (" == ", "1"),
 }
 _SINH, _COSH = "((exp({0}) - exp(-{0}))/2)", "((exp({0}) + exp(-{0}))/2)"
+_QUOTIENT = "where({0}/{1} < 0, ceil({0}/{1}), floor({0}/{1}))"
+_ARCSINE = "(2*atan({0}/(1 + sqrt(1 - {0}^2))))"
+_INVERSES = {
+    "sin": _ARCSINE,
+    "cos": f"({math.pi / 2!r} - {_ARCSINE})",
+    "tan": "atan({0})",
+    "sinh": "log({0} + sqrt({0}^2 + 1))",
+    "cosh": "log({0} + sqrt({0}^2 - 1))",
+    "tanh": "(log((1 + {0})/(1 - {0}))/2)",
+}
+_RECIPROCALS = {"csc": "sin", "sec": "cos", "cot": "tan", "csch": "sinh", "sech": "cosh", "coth": "tanh"}
 # By name and number of arguments. Each argument is a name, a call or in brackets.
 _TEMPLATES = {
-    **{(name, 1): name + "({0})" for name in ("exp", "sin", "cos", "tanh", "abs")},
+    **{(name, 1): name + "({0})" for name in ("exp", "sin", "cos", "tanh", "abs", "floor", "factorial")},
     ("minus", 1): "(-{0})",
     ("minus", 2): "({0} - {1})",
     ("divide", 2): "({0}/{1})",
@@ -34,7 +46,6 @@ _TEMPLATES = {
     ("log", 2): "(log({1})/log({0}))",
     ("not", 1): "(not {0})",
     ("neq", 2): "({0} != {1})",
-    ("xor", 2): "(({0} or {1}) and not ({0} and {1}))",
     ("implies", 2): "({1} or not {0})",
     ("tan", 1): "(sin({0})/cos({0}))",
     ("cot", 1): "(cos({0})/sin({0}))",
@@ -45,11 +56,12 @@ _TEMPLATES = {
     ("sech", 1): f"(1/{_COSH})",
     ("csch", 1): f"(1/{_SINH})",
     ("coth", 1): "(1/tanh({0}))",
-    ("arcsinh", 1): "log({0} + sqrt({0}^2 + 1))",
-    ("arccosh", 1): "log({0} + sqrt({0}^2 - 1))",
-    ("arctanh", 1): "(log((1 + {0})/(1 - {0}))/2)",
+    ("ceiling", 1): "ceil({0})",
+    ("quotient", 2): _QUOTIENT,
+    ("rem", 2): f"({{0}} - {{1}}*{_QUOTIENT})",
+    **{(f"arc{name}", 1): template for name, template in _INVERSES.items()},
+    **{(f"arc{name}", 1): _INVERSES[other].replace("{0}", "(1/{0})") for name, other in _RECIPROCALS.items()},
 }
-_UNSUPPORTED = {libsbml.AST_FUNCTION_DELAY: "delay", libsbml.AST_FUNCTION_RATE_OF: "rateOf"}
 
 
 def unsupported(what: str) -> InputError:
@@ -92,8 +104,12 @@ class Translator:
             return literal(float(node.getValue()))
         if kind in (libsbml.AST_NAME, libsbml.AST_NAME_TIME):
             return resolve(TIME if kind == libsbml.AST_NAME_TIME else node.getName())
-        if kind in _UNSUPPORTED:
-            raise unsupported(f"the {_UNSUPPORTED[kind]} function")
+        if kind == libsbml.AST_FUNCTION_DELAY:
+            raise unsupported("the delay function")
+        if self._is_rate(node):
+            if node.getNumChildren() != 1 or node.getChild(0).getType() != libsbml.AST_NAME:
+                raise unsupported("the rateOf function of anything but a name")
+            return resolve(RATE + node.getChild(0).getName())
         name, args = operator_of(node), [self(child, resolve) for child in children(node)]
         limits.check(
             sum(map(len, args)),
@@ -112,6 +128,8 @@ class Translator:
             args[0] = args[0][1:-1]  # a long sum is often nested to the left, and needs none of those brackets
         if name in _CHAINS:
             return f"({_CHAINS[name][0].join(args)})" if len(args) > 1 else args[0] if args else _CHAINS[name][1]
+        if name == "xor":
+            return f"(mod({' + '.join(f'({arg} != 0)' for arg in args) or 0}, 2) == 1)"
         if name in ("min", "max") and args:
             return f"{name}({', '.join(args)})" if len(args) > 1 else args[0]
         if name == "piecewise" and args:
@@ -128,9 +146,21 @@ class Translator:
             raise unsupported(f'the function "{name}" of {len(args)} argument(s)')
         return _TEMPLATES[name, len(args)].format(*args)
 
+    def _is_rate(self, node: Any) -> bool:
+        """Before Level 3 Version 2, rateOf was a function with no value and an annotation."""
+        function = self._functions.get(node.getName()) if node.getType() == libsbml.AST_FUNCTION else None
+        annotated = function is not None and "wiki/Derivative" in function.getAnnotationString()
+        return annotated or node.getType() == libsbml.AST_FUNCTION_RATE_OF
+
     def _call(self, name: str, args: list[str], resolve: Callable[[str], str]) -> str:
         function = self._functions.get(name)
         if function is None or function.getNumArguments() != len(args):
             raise InputError(f'calls "{name}" with {len(args)} argument(s), but defines no such function.')
         bound = {function.getArgument(k).getName(): arg for k, arg in enumerate(args)}
-        return self(function.getBody(), lambda key: bound[key] if key in bound else resolve(key))
+
+        def inside(key: str) -> str:
+            if key.startswith(RATE):
+                raise unsupported("the rateOf function inside a function definition")
+            return bound[key] if key in bound else resolve(key)
+
+        return self(function.getBody(), inside)
