@@ -1,9 +1,9 @@
-"""python -m analyses.benchmarks [throughput] [ratios] [commands] [control]: all of them by default."""
+"""python -m analyses.benchmarks [PART ...]: all of them by default."""
 
 import sys
 from importlib import import_module
 
-PARTS = {"commands": "studies", "ratios": "studies", "control": "control", "throughput": "throughput"}
+PARTS = {"commands": "studies", "ratios": "studies"} | {name: name for name in ("control", "throughput", "structure")}
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:
