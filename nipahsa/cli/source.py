@@ -35,7 +35,7 @@ class Source:
     scenario: list[str] | None
     scenarios: Path | None
     params: Path | None
-    horizon: float | None
+    horizon: str | None
     spread: float | None
     infected: list[str] | None
 
@@ -46,7 +46,7 @@ class Source:
         model = nipahsa.load(self.model, infected=infected)
         if self.params or self.scenarios or self.horizon is not None or self.spread is not None:
             model = model.replace(
-                params=self.params, scenarios=self.scenarios, horizon=self.horizon, spread=self.spread
+                params=self.params, scenarios=self.scenarios, horizon=self._horizon(model), spread=self.spread
             )
         typed = {}
         for name, text in zip(self.scenario_names, self.scenario or (), strict=True):
@@ -59,6 +59,13 @@ class Source:
             if typed or self.settings
             else model
         )
+
+    def _horizon(self, model: nipahsa.Model) -> float | None:
+        from nipahsa.readers import dates, fields
+
+        if model.calendar and dates.readings(self.horizon):
+            return model.calendar.time_of(self.horizon)
+        return None if self.horizon is None else fields.real(self.horizon, "--horizon")
 
     @property
     def set_names(self) -> list[str]:

@@ -106,7 +106,7 @@ def solve(
             turn = partial(drive, stepper.addresses, stepper.first_rows, work, lanes, started, budget, *batch)
             started = with_stack(stepper.stack_bytes, turn)
 
-    valid = np.isfinite(inputs[-len(system.states) :]).all(axis=0)
+    valid = np.isfinite(inputs[-len(system.states) :]).all(axis=0) & solver.switches.regular(values, count)
     run(tsitouras, valid, deep)
     rebounded = signals == driver.REBOUND
     run(tsitouras, rebounded, True)

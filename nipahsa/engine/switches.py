@@ -102,6 +102,12 @@ class Switches:
             else:
                 yield _roots(node, inputs, count, horizon)
 
+    def regular(self, values: Mapping[str, Any], count: int) -> Array:
+        """The runs in which every event that repeats has an interval above 0."""
+        return np.all(
+            [np.ones(count, bool), *(repeat.matrix(values, count)[1] > 0 for repeat in self._repeats)], axis=0
+        )
+
     def times(self, values: Mapping[str, Any], count: int, horizon: float) -> tuple[Array, Array]:
         """A sorted row for each run, and the times that all runs share. Each ends with at least one infinity."""
         with np.errstate(all="ignore"):

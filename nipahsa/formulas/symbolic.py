@@ -57,7 +57,7 @@ def to_sympy(roots: Sequence[Expr], exact: bool = False) -> list[Any]:
             known[node] = sympy_symbol(node.name)
         elif not node.args:
             whole = node.value.is_integer() and abs(node.value) < 1e15
-            known[node] = sympy.Rational(f"{node.value:.15g}") if whole or exact else sympy.Float(node.value)
+            known[node] = _fraction(node.value) if whole or exact else sympy.Float(node.value)
         else:
             tests = {"and": 2, "or": 2, "not": 1, "where": 1}.get(node.op, 0)
             known[node] = _FUNCTIONS[node.op](*map(as_test, node.args[:tests]), *map(as_number, node.args[tests:]))
@@ -136,3 +136,10 @@ def printed(root: Expr, latex_names: Mapping[str, str] | None = None) -> Formula
     short = written_size([root]) <= limits.PRINTED_OPERATIONS
     result = attempt(lambda: formula(to_sympy([root])[0], latex_names)) if short else None
     return result or Formula("(too long to print)", r"\text{(too long to print)}")
+
+
+def _fraction(value: float) -> sympy.Rational:
+    """The decimal that was typed, or the small fraction that it was worked out from."""
+    typed = sympy.Rational(f"{value:.15g}")
+    small = typed.limit_denominator(10**6)
+    return small if abs(float(small) - value) <= 1e-15 * abs(value) else typed

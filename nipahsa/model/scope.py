@@ -111,9 +111,11 @@ class Scope:
                 if node.name in {*self.changing, *self.observed} or self.changing.intersection(
                     names_in([meaning[node]])
                 ) - {"t"}:
+                    base, indices = split_name(node.name)
+                    inside = "..." if indices else base
                     raise InputError(
-                        f'{place} uses "{node.name}", which changes with time. '
-                        f"Write final({node.name}), peak({node.name}) or integral({node.name})."
+                        f'{place} uses "{base}", which changes with time. '
+                        f"Write final({inside}), peak({inside}) or integral({inside}){' around it' * bool(indices)}."
                     )
                 if "t" in names_in([meaning[node]]) and not place.startswith("evidence"):
                     warn(

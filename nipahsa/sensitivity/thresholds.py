@@ -121,13 +121,22 @@ def thresholds(model: Model, *, output: str = "R0", level: float = 1.0) -> Thres
         ]
         if edges:
             above = excess(scan := np.union1d(scan, edges))
-        defined = np.flatnonzero(~np.isnan(above) & (above != 0))
+        # An output that is solved for sits at its target only to rounding.
+        valued, defined = np.flatnonzero(~np.isnan(above)), np.flatnonzero(abs(above) > 1e-8 * abs(level))
         pairs = [(a, b) for a, b in pairwise(defined) if above[a] * above[b] < 0 and not np.isnan(above[a:b]).any()]
-        searched = tuple(scan[defined[[0, -1]]]) if len(defined) else (np.nan, np.nan)
+        searched = tuple(scan[valued[[0, -1]]]) if len(valued) else (np.nan, np.nan)
         if np.isnan(above[1:-1]).any():
             gaps.append(name)
         if not pairs:
-            rows.append((name, model.values[name], np.nan, "does not cross", *searched))
+            rows.append(
+                (
+                    name,
+                    model.values[name],
+                    np.nan,
+                    "does not cross" if len(defined) or not len(valued) else "stays at the level",
+                    *searched,
+                )
+            )
         for a, b in pairs:
             crossing = _last_where(lambda x, side=above[a]: excess(x) * side > 0, scan[a], scan[b])
             direction = "rises" if above[a] < 0 else "falls"

@@ -8,7 +8,7 @@ from scipy import linalg
 
 from nipahsa.errors import InputError
 from nipahsa.formulas.calculus import jacobian, magnitudes
-from nipahsa.formulas.graph import Array, Evaluator, Expr, names_in, symbol, total
+from nipahsa.formulas.graph import ZERO, Array, Evaluator, Expr, names_in, symbol, total
 from nipahsa.formulas.spectra import eigenvalues
 from nipahsa.model.model import Model
 from nipahsa.theory.disease_free import conserved_totals, states_behind
@@ -29,6 +29,13 @@ class SteadyStates:
         self.names = states_behind([*model.equations.values(), *wanted, *map(symbol, model.infected)], model.equations)
         symbols, rates = [symbol(name) for name in self.names], [model.equations[name] for name in self.names]
         self.infected = np.array([name in model.infected for name in self.names], dtype=bool)
+        if lasting := [
+            name for name, event in model.events.items() if event.every is not ZERO or event.when is not ZERO
+        ]:
+            raise InputError(
+                f'{model.origin}: the event "{lasting[0]}" can happen again and again, so the equations\' equilibria '
+                "are not the model's. Take final() or a window over a long horizon."
+            )
         self.uses_time = "t" in names_in(rates)
         # Dividing by the amount of infection removes the disease-free root, which attracts most starts.
         infection = total(symbol(name) for name in model.infected)
