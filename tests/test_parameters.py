@@ -114,9 +114,14 @@ def test_constraints_reject_draws(tmp_path):
     given = nipahsa.run_ensemble(model, draws={"a": [0.1, 0.2, 0.9], "b": [0.5] * 3}, series=())
     assert len(given.draws()) == 2 and "1 of the given draws" in said(given)
     for method in ("sobol", "morris", "efast"):
-        with pytest.raises(InputError, match=r'"a \+ b <= 1" ties them together. Use prcc, delta or pawn'):
+        with pytest.raises(InputError, match=r'"a \+ b <= 1" ties them together. Use shapley, prcc, delta or pawn'):
             nipahsa.rank(model, method)
     assert "prcc" in nipahsa.write_report(model, tmp_path, sections="ranking", n=128, n_jobs=1).tables
     for text, message in {"a > 0.9": "nominal values", "a + b": "must be a test", "y < 1": "state"}.items():
         with pytest.raises(InputError, match=message):
             algebraic({"f": "a"}, unit_ranges("a", "b"), constraints=[text])
+
+
+def test_an_r0_that_is_solved_to_be_one_has_no_crossings():
+    model = nipahsa.load(SIR | {"parameters": SIR["parameters"] | {"beta": {"solves": "R0 = 1"}}})
+    assert nipahsa.thresholds(model).to_frame().set_index("parameter")["crossing"]["gamma"] == "stays at the level"

@@ -210,3 +210,17 @@ def test_a_lockdown_that_a_state_triggers_matches_scipy():
         )
         time, y, closed = run.t[-1], run.y[:, -1], 1 - closed
     assert nominal(model, "left").item() == approx(y[0], rel=1e-6)
+
+
+def test_an_event_that_cannot_work_is_not_passed_over():
+    runs = nipahsa.evaluate(counting({"at": 5, "every": "k"}), {"k": [0, 4]}, outputs="final(n)")
+    assert runs.values[:, 0] == approx([np.nan, 2], nan_ok=True)
+    assert "tests for equality" in said(nipahsa.simulate(counting({"when": "y == 3"})))
+    assert "tests for equality" not in said(nipahsa.simulate(counting({"when": "floor(y) == 3"})))
+    with pytest.raises(InputError, match="again and again"):
+        nipahsa.equilibria(ode({"y": "1 - y"}, {"y": 0}, events={"e": {"at": 0, "every": 1, "set": {"y": 0}}}))
+
+
+def test_the_horizon_may_be_a_date_on_the_command_line(cli, tmp_path):
+    (tmp_path / "m.toml").write_text(counting({"at": 1}, start_date=MARCH).to_toml())
+    assert cli("simulate", "m.toml", "--horizon", "2020-03-15", "--format", "csv").table["time"].max() == 14

@@ -13,8 +13,9 @@ from nipahsa.formulas.graph import TIME, Expr, modulo, number, piecewise_linear,
 from nipahsa.formulas.notation import Notation, split_name
 from nipahsa.model.calendar import Calendar
 from nipahsa.readers import fields
-from nipahsa.readers.data_files import read_array, read_series
+from nipahsa.readers.data_files import read_array
 from nipahsa.readers.dates import read_dates, readings
+from nipahsa.readers.series_files import read_series
 
 _LABELS = ("description", "unit", "source")
 _OF_FILES = ("file", "time", "column", "sheet", "by_position")

@@ -31,6 +31,7 @@ from nipahsa.model.dynamics import Dynamics
 from nipahsa.model.flows import Flows
 from nipahsa.model.inputs import Inputs
 from nipahsa.model.lowering import Lowered
+from nipahsa.model.observations import read_observations
 from nipahsa.model.parameters import (
     Solved,
     read_correlations,
@@ -45,17 +46,8 @@ from nipahsa.readers.keys import Spec
 _TEXTS = ("name", "description", "citation", "time_unit")
 _SECTIONS = (
     *("dimensions", "data", "parameters", "states", "definitions", "flows", "equations", "infected", "disease_free"),
-    *(
-        "outputs",
-        "controls",
-        "objective",
-        "events",
-        "scenarios",
-        "evidence",
-        "correlations",
-        "changes",
-        "scenario_changes",
-    ),
+    *("outputs", "controls", "objective", "events", "scenarios", "evidence", "observations", "correlations"),
+    *("changes", "scenario_changes"),
 )
 _SETTINGS = ("format", *_TEXTS, "notes", "horizon", "spread", "start_date", "burn_in", "period", "constraints")
 KEYS = (*_SETTINGS, *_SECTIONS)
@@ -225,6 +217,7 @@ class Declarations(Inputs):
         self.objective = sections.read_objective(spec["objective"], scope) if "objective" in spec else None
         evidence = lowered.timed(spec.get("evidence", {}), "evidence")
         self.evidence = sections.read_evidence(evidence, scope, self._summaries, self.reproduction_names)
+        self.observations = read_observations(lowered, scope, self.summary)
         self.solved = {name: self._read_solved(entry, f"parameters.{name}") for name, entry in self._to_solve.items()}
         self.constraints = self._read_constraints()
         self.scenarios: dict[str, dict[str, Any]] = {}

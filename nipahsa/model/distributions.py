@@ -55,6 +55,7 @@ class Distribution:
         # On a log scale, so that what is positive stays positive.
         return median * (np.maximum(x, 0) / median) ** factor
 
+    @cached_property
     def _kept(self) -> Array:
         """The quantiles at which the limits cut."""
         return self._family.cdf(self._stretched(np.array(self.limits), 1 / self.stretch))
@@ -65,7 +66,7 @@ class Distribution:
         if self.kind == "uniform" and self.stretch == 1:
             low, high = max(self.arguments[0], self.limits[0]), min(self.arguments[1], self.limits[1])
             return low + u * (high - low)
-        low, high = self._kept()
+        low, high = self._kept
         return np.clip(self._stretched(self._family.ppf(low + u * (high - low)), self.stretch), *self.limits)
 
     @property
@@ -81,7 +82,7 @@ class Distribution:
         return float(low), float(high)
 
     def cdf(self, values: Array | float) -> Array:
-        low, high = self._kept()
+        low, high = self._kept
         return np.clip(
             (self._family.cdf(self._stretched(np.asarray(values), 1 / self.stretch)) - low) / (high - low), 0, 1
         )
@@ -138,6 +139,31 @@ class Discrete(Distribution):
         return f"{self.kind}({', '.join(shown)})"
 
 
+@dataclass(frozen=True)
+class Empirical(Distribution):
+    """That of a table's column, whose values in order are the `arguments`."""
+
+    @cached_property
+    def _values(self) -> Array:
+        return np.array(self.arguments)
+
+    def ppf(self, quantiles: Array | float) -> Array:
+        size = len(self.arguments)
+        return self._values[np.minimum(np.multiply(quantiles, size).astype(int), size - 1)]
+
+    def cdf(self, values: Array | float) -> Array:
+        return np.asarray(self._values.searchsorted(values) + self._values.searchsorted(values, "right")) / (
+            2 * len(self._values)
+        )
+
+    @property
+    def has_ends(self) -> bool:
+        return False
+
+    def __str__(self) -> str:
+        return "draws (95%: {:.4g} to {:.4g})".format(*self.span)
+
+
 def read_discrete(kind: str, given: Any, weights: Any, limits: tuple[float, float], place: str) -> Discrete:
     given, weights = fields.plain(given), fields.plain(weights)
     if kind == "integers":
@@ -187,7 +213,7 @@ def read_distribution(kind: str, given: object, limits: tuple[float, float], pla
             limits = (max(low, limits[0]), min(high, limits[1]))
     _check(kind, arguments, limits, place)
     distribution = Distribution(kind, arguments, limits)
-    if "low" not in names and limits != UNLIMITED and not np.diff(distribution._kept())[0] > 1e-6:
+    if "low" not in names and limits != UNLIMITED and not np.diff(distribution._kept)[0] > 1e-6:
         raise InputError(f"{place} lies almost wholly outside its limits. Change one or the other.")
     return distribution
 

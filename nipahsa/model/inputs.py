@@ -18,6 +18,8 @@ class Inputs:
     parameters: dict[str, Parameter]
     correlations: Correlations
     constraints: Mapping[str, Expr] = {}  # tests that every draw must pass, by their text
+    # For the parameters that come from a table of draws, each row's quantile in its column.
+    joint: Mapping[str, Array] = {}
 
     @property
     def uncertain(self) -> dict[str, Distribution]:

@@ -11,13 +11,13 @@ from nipahsa import limits
 from nipahsa.errors import InputError
 from nipahsa.formulas.graph import Expr, names_in, substitute, symbol
 from nipahsa.formulas.notation import PLAIN, Bindings, Notation, split_name
-from nipahsa.model import data, dimensions
+from nipahsa.model import data, dimensions, observation_files
 from nipahsa.model.calendar import read_calendar
 from nipahsa.model.scope import in_dependency_order, written
 from nipahsa.readers import fields
 from nipahsa.readers.keys import TEXT_KEYS, Spec
 
-_DECLARING = ("data", "parameters", "controls", "states", "definitions", "flows", "outputs", "events")
+_DECLARING = ("data", "parameters", "controls", "states", "definitions", "flows", "outputs", "events", "observations")
 _MOST = {"data": limits.DATA, "parameters": limits.PARAMETERS, "states": limits.STATES, "events": limits.EVENTS}
 
 
@@ -30,18 +30,20 @@ class Lowered:
         tables = {section: fields.table(spec.get(section, {}), section) for section in _DECLARING}
         self.notation = Notation(labels, {}, self.calendar.time_of if self.calendar else None)
         # Outputs and events may reuse other names, so those declared first stand.
-        self._own = {section: Notation(labels) for section in _DECLARING}
+        self.own = {section: Notation(labels) for section in _DECLARING}
         for section, table in tables.items():
-            dimensions.declare(table, section, self._own[section])
-            if section != "events":
-                self.notation.shapes = self._own[section].shapes | self.notation.shapes
+            dimensions.declare(table, section, self.own[section])
+            if section not in ("events", "observations"):
+                self.notation.shapes = self.own[section].shapes | self.notation.shapes
         if not labels and not self.calendar:
             self.notation = PLAIN
-        entries = {
-            key: data.with_numbers(key, entry, self._own["data"], self.calendar, folder)
-            for key, entry in tables["data"].items()
-        }
-        self.spec = spec | ({"data": entries} if entries else {})
+        self.spec = dict(spec)
+        for section, reader in (("data", data), ("observations", observation_files)):
+            if tables[section]:
+                self.spec[section] = {
+                    key: reader.with_numbers(key, entry, self.own[section], self.calendar, folder)
+                    for key, entry in tables[section].items()
+                }
         self._places: dict[str, str] = {}
         self.data = self.section("data")
         self.constants = self._constants()
@@ -72,7 +74,7 @@ class Lowered:
 
     def section(self, name: str) -> dict[str, Any]:
         table = fields.table(self.spec.get(name, {}), name)
-        return self.expanded(table, name, self._own.get(name), own_indices=name in ("data", "parameters"))
+        return self.expanded(table, name, self.own.get(name), own_indices=name in ("data", "parameters"))
 
     def expanded(
         self,

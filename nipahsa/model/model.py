@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import html
 import os
 import re
@@ -9,10 +10,14 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, reduce, wraps
 from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
+
 from nipahsa.arguments import Names, listed
 from nipahsa.errors import InputError, listing, require_known, warn
 from nipahsa.formulas.graph import (
+    JUMPS,
     ZERO,
+    Array,
     Evaluator,
     Expr,
     names_in,
@@ -21,6 +26,7 @@ from nipahsa.formulas.graph import (
 )
 from nipahsa.formulas.notation import split_name
 from nipahsa.model.declarations import KEYS, Declarations
+from nipahsa.model.distributions import Empirical
 from nipahsa.model.inputs import Inputs
 from nipahsa.model.parameter_tables import apply_parameter_table
 from nipahsa.model.scenarios import applied
@@ -38,6 +44,9 @@ class Model(Declarations):
 
     # The model before any scenario, and all else that `replace` has done to it since.
     _history: tuple[Model | None, tuple[dict[str, Any], ...]] = None, ()
+    # The parameters to which `replace` has given a value or a distribution, which draws must not undo.
+    replaced: frozenset[str] = frozenset()
+    _draws: Mapping[str, Array] = {}
 
     @cached_property
     def baseline(self) -> Model:
@@ -102,7 +111,19 @@ class Model(Declarations):
             f"At the nominal values, the event {listing(outside, 4)} never happens: it lies outside 0 to "
             f"{self.horizon:g}."
         )
-        return [Remark(Kind.DECLARATION, text)] if outside else []
+        said = [text] * bool(outside)
+        flowing = [symbol(name) for name, rate in self.equations.items() if rate is not ZERO]
+        for name, event in self.events.items():
+            smooth = (
+                ordered(test.args, lambda node: node.op in JUMPS) for test in ordered([event.when]) if test.op == "eq"
+            )
+            if any(node in flowing for nodes in smooth for node in nodes):
+                said.append(f'The event "{name}" tests for equality, which a moving state passes unseen. Use >= or <=.')
+            if event.every is not ZERO and not Evaluator([event.every])(values)[0] > 0:
+                said.append(
+                    f'At the nominal values, "every" of the event "{name}" is not above 0, which fails the run.'
+                )
+        return [Remark(Kind.DECLARATION, text) for text in said]
 
     @property
     def names_for_outputs(self) -> list[str]:
@@ -179,9 +200,36 @@ class Model(Declarations):
                         warn(f'The scenario "{name}" replaces the value that was set for {key}.')
                 spec = applied(spec, spec["scenarios"][name], f"scenarios.{name}", scenario=True)
         changed = Model(spec, self.origin)
+        named = {*held, *(key for name in listed(scenario) for key in known.get(name, ()))}
+        changed.replaced = self.replaced | named.difference(*changed.changes)
+        changed._take(self._draws)
         if self._history[0] or scenario:
             changed._history = (self._history[0] or self, (*self._history[1], changes))
         return changed
+
+    def with_draws(self, draws: Mapping[str, Array]) -> Model:
+        """A copy in which these parameters are drawn together, a row at a time, and have their medians as values."""
+        changed, (first, changes) = _rebuilt(self.spec, self.origin, self.replaced, draws), self._history
+        changed._history = first and first.with_draws(draws), changes
+        return changed
+
+    def _take(self, draws: Mapping[str, Array]) -> None:
+        if not draws:
+            return
+        self._draws, self.joint = (
+            draws,
+            {name: (x.argsort(kind="stable").argsort() + 0.5) / len(x) for name, x in draws.items()},
+        )
+        self.correlations = {pair: x for pair, x in self.correlations.items() if not set(pair) & set(draws)}
+        for name in (name for name in draws if name not in self.replaced):
+            column = Empirical("draws", tuple(np.sort(draws[name]).tolist()))
+            self.parameters[name] = dataclasses.replace(
+                self.parameters[name],
+                value=float(column.ppf(0.5)),
+                distribution=column if np.ptp(draws[name]) else None,
+                source="the draws",
+                range_source="the draws",
+            )
 
     def under(self, scenario: str) -> Model:
         """With this scenario, or "baseline", in place of those that `replace` applied."""
@@ -207,7 +255,7 @@ class Model(Declarations):
         return toml_text({key: spec[key] for key in KEYS if key in spec})
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Model, (self.spec, self.origin)
+        return _rebuilt, (self.spec, self.origin, self.replaced, self._draws)
 
     def __repr__(self) -> str:
         return (
@@ -218,6 +266,13 @@ class Model(Declarations):
 
     def _repr_html_(self) -> str:
         return f"<p>{html.escape(repr(self))}</p>"
+
+
+def _rebuilt(spec: Spec, origin: str, replaced: frozenset[str], draws: Mapping[str, Array]) -> Model:
+    model = Model(spec, origin)
+    model.replaced = replaced
+    model._take(draws)
+    return model
 
 
 def takes_a_model(function: Callable[P, R]) -> Callable[P, R]:

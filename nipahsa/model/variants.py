@@ -16,7 +16,7 @@ class Variants(Inputs):
     def __init__(self, models: Sequence[Model]) -> None:
         self.models, last = list(models), models[-1]
         self.name, self.correlations, self.constraints = last.name, last.correlations, last.constraints
-        self.parameters = dict(last.parameters)
+        self.parameters, self.joint = dict(last.parameters), last.joint
         for model in models:
             self.parameters |= {name: model.parameters[name] for name in model.uncertain}
         # For each model, what it holds at a value of its own, whatever is drawn.

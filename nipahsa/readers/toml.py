@@ -59,8 +59,8 @@ def toml_text(spec: Spec) -> str:
             return [laid_out(inner, headed_levels) for inner in value]
         if isinstance(value, str):
             # tomlkit's own escape for this character is newer than the TOML that Python reads.
-            return tomlkit.string(value) if "\x1b" not in value else value.replace("\x1b", "\ufffd")
+            return tomlkit.string(str(value)) if "\x1b" not in value else value.replace("\x1b", "\ufffd")
         return value.item() if hasattr(value, "item") else value
 
-    nested = ("scenarios", "evidence", "events")
+    nested = ("scenarios", "evidence", "events", "observations")
     return tomlkit.dumps({key: laid_out(value, 2 if key in nested else 1) for key, value in spec.items()})

@@ -37,6 +37,7 @@ from nipahsa.theory import effective
 from nipahsa.theory.next_generation import next_generation
 
 EVIDENCE = "evidence: "  # before the name of an entry of [evidence], to ask for its formula
+OBSERVED = "observed: "  # the same for an observation, with the position of one of its formulas before the name
 
 
 def _members(model: Model, name: str) -> list[str]:
@@ -54,7 +55,11 @@ def chosen_outputs(model: Model, outputs: Names) -> dict[str, Expr]:
             remedy = "It needs an [infected] table." if name in ("R0", "R_start") else suggest(name, known)
             raise InputError(f'"{name}" is not an output of {model.name}. {remedy}')
         entry = model.evidence.get(name.removeprefix(EVIDENCE)) if name.startswith(EVIDENCE) else None
-        chosen[name] = entry.expression if entry else model.summary(name)
+        if name.startswith(OBSERVED):
+            position, _, observation = name.removeprefix(OBSERVED).partition(" ")
+            chosen[name] = model.observations[observation].formulas[int(position)]
+        else:
+            chosen[name] = entry.expression if entry else model.summary(name)
     return chosen
 
 
@@ -130,7 +135,8 @@ class Readout:
         for name, formula in chosen.items():
             if any(self._timely.get(node) is ZERO for node in ordered([formula]) if self._timely):
                 raise InputError(
-                    f'The output "{name}" asks for a time or a window that does not lie from 0 to the horizon, '
+                    f'The output "{name}" asks for a window that is reversed, or a time that does not lie from 0 to '
+                    "the horizon, "
                     f"{model.horizon:g}."
                 )
         self.peaks = [node for node in found if node.op in ("peak", "peak_time")]

@@ -1,0 +1,26 @@
+"""Tables of data whose shape could be mistaken."""
+
+import pytest
+
+from nipahsa import InputError
+from nipahsa.readers.data_files import read_array
+
+AGE, PLACE = ("age", ["young", "old"]), ("place", ["north", "south"])
+
+
+def test_a_matrix_is_turned_to_suit_its_labels(tmp_path):
+    (tmp_path / "m.csv").write_text(",old,young\nnorth,1,2\nsouth,3,4\n")
+    assert read_array(tmp_path / "m.csv", [AGE, PLACE]) == [[2, 4], [1, 3]]
+
+
+@pytest.mark.parametrize("by_position", [False, True])
+def test_a_column_too_many_is_not_taken_for_labels(tmp_path, by_position):
+    (tmp_path / "m.csv").write_text("1,2,3\n4,5,6\n")
+    with pytest.raises(InputError, match="2 rows of 3 numbers"):
+        read_array(tmp_path / "m.csv", [AGE, AGE], by_position=by_position)
+
+
+def test_a_label_without_its_number_is_named(tmp_path):
+    (tmp_path / "m.csv").write_text("age,people\nyoung,n/a\nold,5\n")
+    with pytest.raises(InputError, match='row 2: "young" has no number'):
+        read_array(tmp_path / "m.csv", [AGE])
