@@ -1,7 +1,8 @@
 """python -m analyses.coverage [METHOD ...]: how often the 95% intervals hold the truth, over 200 seeds."""
 
+import math
 import sys
-from itertools import product
+from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from scipy import stats
 import nipahsa
 
 SEEDS = 200
-SIZES = {"sobol": 1024, "morris": 100, "prcc": 1000, "efast": 1025, "delta": 1000, "pawn": 1000}
+SIZES = {"sobol": 1024, "morris": 100, "prcc": 1000, "efast": 1025, "delta": 1000, "pawn": 1000, "shapley": 2048}
 G, WEIGHTS = np.array([0, 1, 4.5, 9]), np.array([2, 1, 0.5, 0])
 
 
@@ -36,6 +37,32 @@ MODELS = {
     "g function": _model(g_function, "abcd", {"uniform": [0, 1]}),
     "normal sum": _model(normal_sum, "abcd", {"normal": {"mean": 0, "sd": 1}}),
 }
+_COVARIANCE = 0.8 ** abs(np.subtract.outer(np.arange(8), np.arange(8)))
+_LINEAR = np.array([2, 0, -1, 0, 0, 1, 0, 0.5])
+
+
+def _shapley(explained, size: int) -> np.ndarray:
+    """From the share of variance that each set of inputs explains."""
+    sets = {u: explained(list(u)) if u else 0 for k in range(size + 1) for u in combinations(range(size), k)}
+    gains = np.zeros(size)
+    for u, i in product(sets, range(size)):
+        if i not in u:
+            gains[i] += (sets[tuple(sorted([*u, i]))] - sets[u]) / (size * math.comb(size - 1, len(u)))
+    return gains / gains.sum()
+
+
+def linear_shapley(weights: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    with_output = covariance @ weights
+    return _shapley(lambda u: with_output[u] @ np.linalg.solve(covariance[np.ix_(u, u)], with_output[u]), len(weights))
+
+
+def _shapley_effects() -> dict:
+    ishigami_shares, part = _variance_shares()["Ishigami"], 1 / (3 * (1 + G) ** 2)
+    return {
+        "Ishigami": {"shapley": (ishigami_shares["S1"] + ishigami_shares["ST"]) / 2},
+        "g function": {"shapley": _shapley(lambda u: np.prod(1 + part[u]) - 1, len(G))},
+        "correlated normals": {"shapley": linear_shapley(_LINEAR, _COVARIANCE)},
+    }
 
 
 def _variance_shares() -> dict:
@@ -89,13 +116,18 @@ def _of_the_normal_sum(method: str) -> np.ndarray:
 def truths(method: str) -> dict:
     if method in ("sobol", "efast"):
         return _variance_shares()
+    if method == "shapley":
+        return _shapley_effects()
     return _morris() if method == "morris" else {"normal sum": {method: _of_the_normal_sum(method)}}
 
 
 def _covered(method: str, function: str, truth: dict, seed: int) -> pd.DataFrame:
-    table = nipahsa.rank(
-        MODELS[function], method, n=SIZES[method], seed=seed, second_order=method == "sobol", n_jobs=1
-    ).to_frame()
+    if function in MODELS:
+        options = {"n": SIZES[method], "seed": seed, "second_order": method == "sobol", "n_jobs": 1}
+        table = nipahsa.rank(MODELS[function], method, **options).to_frame()
+    else:
+        x = np.random.default_rng(seed).multivariate_normal(np.zeros(8), _COVARIANCE, SIZES[method])
+        table = nipahsa.analyze(pd.DataFrame(x, columns=list("abcdefgh")), x @ _LINEAR, method=method).to_frame()
     table = table.sort_values(["index", "parameter"])
     exact = np.concatenate([truth[index] for index in table["index"].unique()])
     return table[["index", "parameter"]].assign(

@@ -34,6 +34,8 @@ class Kind(Enum):
     EQUILIBRIA = auto()
     NO_CROSSING = auto()
     EVIDENCE = auto()
+    FIT = auto()  # what the data did and did not say
+    MISFIT = auto()
     CHOICE = auto()  # between scenarios or strategies
     NOT_CONVERGED = auto()
     SECTION_FAILED = auto()

@@ -20,6 +20,7 @@ from nipahsa.remarks import Kind, Remark
 from nipahsa.result import TableResult
 from nipahsa.runs import flags
 from nipahsa.runs.batches import in_parallel
+from nipahsa.runs.given_draws import Given, on_draws
 from nipahsa.runs.sampling import sample
 from nipahsa.theory.inputs import all_inputs
 
@@ -76,19 +77,21 @@ def control_uncertainty(
     outputs: Names = None,
     n: int = DEFAULT_DRAWS,
     seed: int = 0,
+    draws: Given | None = None,
     willingness_to_pay: float | None = None,
     n_jobs: int | None = None,
 ) -> ControlUncertainty:
-    """Solve each strategy for n Latin hypercube draws, starting from the nominal optimum.
+    """Solve each strategy for n Latin hypercube draws, or n of the given `draws`, starting from the nominal optimum.
 
     The most cost-effective strategy of a draw has the lowest cost for each unit of the first effect; or, given
     a `willingness_to_pay` for that unit, the highest net benefit.
     """
     if willingness_to_pay is not None and not 0 <= willingness_to_pay < np.inf:
         raise InputError("The willingness to pay must be a number of at least 0.")
+    model, notes = (model, []) if draws is None else on_draws(model, draws)
     nominal = optimal_control(model, strategies, outputs=outputs)
     design = sample(model, "prcc", n=n, seed=seed)
-    parameters = design.to_frame()
+    parameters, n = design.to_frame(), len(design)
     guides = nominal._solved
     records = parameters.to_dict("records")
     batches = [records[k : k + 10] for k in range(0, n, 10)]
@@ -101,23 +104,24 @@ def control_uncertainty(
         for batch in in_parallel(solve, batches, n_jobs, prefer="processes"):
             rows += batch
             advance(len(batch) // len(guides))
-    draws = pd.DataFrame(row for row, _ in rows)
-    draws.insert(0, "draw", np.repeat(np.arange(n), len(guides)))
-    equals, negative = draws.pop("equal"), draws.pop("negative").explode().dropna()
+    table = pd.DataFrame(row for row, _ in rows)
+    table.insert(0, "draw", np.repeat(np.arange(n), len(guides)))
+    equals, negative = table.pop("equal"), table.pop("negative").explode().dropna()
     marked = {
         flags.flag(flags.NEGATIVE, state): np.unique(runs // len(guides))
         for state, runs in negative.groupby(negative).groups.items()
     }
-    good = draws.groupby("draw")["converged"].transform("all").to_numpy()
+    good = table.groupby("draw")["converged"].transform("all").to_numpy()
     result = ControlUncertainty(
         nominal=nominal,
         table=_summary(
-            draws.assign(equal=equals), good, None if nominal._unsaid else nominal._effect, willingness_to_pay
+            table.assign(equal=equals), good, None if nominal._unsaid else nominal._effect, willingness_to_pay
         ),
-        draws=pd.concat([draws, parameters.iloc[draws["draw"]].reset_index(drop=True)], axis=1),
-        bands=_bands(nominal, draws["strategy"].to_numpy()[good], np.array([profile for _, profile in rows])[good]),
+        draws=pd.concat([table, parameters.iloc[table["draw"]].reset_index(drop=True)], axis=1),
+        bands=_bands(nominal, table["strategy"].to_numpy()[good], np.array([profile for _, profile in rows])[good]),
         warnings=flags.among_runs(marked, design),
         failures=list(nominal.failures),
+        notes=notes,
     )
     if not good.all():
         result.failures.append(

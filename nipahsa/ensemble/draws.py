@@ -1,19 +1,18 @@
 """The draws that all scenarios share."""
 
-import difflib
 import zlib
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from nipahsa import limits
-from nipahsa.errors import InputError, listing, require_known
+from nipahsa.errors import InputError, listing
 from nipahsa.formulas.graph import Array
 from nipahsa.model.model import Model
 from nipahsa.remarks import Kind, Remark
-from nipahsa.runs.design import Design, Samples, as_table
+from nipahsa.runs.design import Design
+from nipahsa.runs.given_draws import Given, read_draws
 from nipahsa.runs.sampling import allowed_quantiles, correlated, uncertain_parameters, unit_cube
 
 DEFAULT_DRAWS = 4096
@@ -60,30 +59,18 @@ class Draws:
         return stream.uniform(1e-10, 1 - 1e-10, self.values.index.max() + 1)[self.values.index]
 
 
-def _parameter_columns(model: Model, notes: list[Remark], columns: list[str]) -> list[str]:
-    """A sampler's own columns, such as chain or lp__, are passed over. What may be a misspelt parameter is not."""
-    known = [name for name in columns if name in model.parameters]
-    absent = [name for name in model.uncertain if name not in known]
-    others = [name for name in columns if name not in known]
-    for name in map(str, others):
-        near = difflib.get_close_matches(name.lower(), [other.lower() for other in absent], 1, 0.7)
-        if near or not known or name in model.controls:
-            require_known(name, absent if near else model.parameters, f"a parameter of {model.name}")
-    if others:
-        notes.append(Remark(Kind.ADJUSTED, f"Not parameters, and so not read from the draws: {listing(others)}."))
-    return known
-
-
-def make_draws(model: Model, n: int | None, seed: int, sampler: str, given: Samples | None) -> Draws:
+def make_draws(model: Model, n: int | None, seed: int, sampler: str, given: Given | None) -> Draws:
     from scipy.stats import rankdata
 
     seed = limits.whole_number(seed, "The seed", 0)
     notes: list[Remark] = []
-    choose = partial(_parameter_columns, model, notes)
-    table = pd.DataFrame() if given is None else as_table(given, "draws", choose=choose).reset_index(drop=True)
+    table = pd.DataFrame() if given is None else read_draws(model, given, notes)
     if given is not None and n is not None:
         raise InputError("A table of draws sets their number. Leave n out.")
     count = len(table) if given is not None else limits.whole_number(DEFAULT_DRAWS if n is None else n, "n", 2)
+    if held := [name for name in table if name in model.replaced]:
+        table = table.drop(columns=held)
+        notes.append(Remark(Kind.ADJUSTED, f"{listing(held)}: what was set takes the place of the draws.", (), held))
     limits.check(count, limits.RUNS, "There are too many draws")
     if count < 2:
         raise InputError("An ensemble needs at least two draws.")
@@ -92,10 +79,6 @@ def make_draws(model: Model, n: int | None, seed: int, sampler: str, given: Samp
         for k, d in (model.uncertain if given is not None else uncertain_parameters(model)).items()
         if k not in table
     }
-    if split := [pair for pair in model.correlations if (pair[0] in table) != (pair[1] in table)]:
-        raise InputError(
-            f"{listing(split[0])} are correlated, but only one is in the table of draws. Give both or neither."
-        )
     if given is not None and sampled:
         notes.append(
             Remark(
@@ -104,7 +87,7 @@ def make_draws(model: Model, n: int | None, seed: int, sampler: str, given: Samp
                 parameters=sampled,
             )
         )
-    elif sampler == "sobol" and count & (count - 1) and sampled:
+    elif sampler == "sobol" and not model.joint and count & (count - 1) and sampled:
         notes.append(
             Remark(
                 Kind.METHOD,
@@ -115,7 +98,7 @@ def make_draws(model: Model, n: int | None, seed: int, sampler: str, given: Samp
     cube = np.empty((count, 0))
     if given is None:
         cube, rejected = allowed_quantiles(model, sampled, sampler, count, seed)
-        notes += rejected
+        notes, count = notes + rejected, len(cube)
     elif names:
         cube = correlated(unit_cube(sampler, count, len(names), seed), names, model.correlations)
     values = {name: sampled[name].ppf(column) for name, column in zip(names, cube.T, strict=True)}
@@ -125,7 +108,7 @@ def make_draws(model: Model, n: int | None, seed: int, sampler: str, given: Samp
             table[name].to_numpy(),
             (rankdata(table[name], "ordinal") - 0.5) / count,
         )
-    draws = Draws(pd.DataFrame(values), pd.DataFrame(quantiles), seed, notes)
+    draws = Draws(pd.DataFrame(values, range(count)), pd.DataFrame(quantiles, range(count)), seed, notes)
     if (allowed := model.allows(values, count)).all():
         return draws.kept(allowed) if model.binding_constraints else draws
     if allowed.sum() < 2:

@@ -16,8 +16,9 @@ from nipahsa.errors import InputError, listing
 from nipahsa.formulas.graph import LOGICAL
 from nipahsa.model.model import Model, takes_a_model
 from nipahsa.remarks import Kind, Remark, by_subject, of_kind
-from nipahsa.runs.design import Design, Samples
+from nipahsa.runs.design import Design
 from nipahsa.runs.evaluation import Folder, run_plan, store_in
+from nipahsa.runs.given_draws import Given
 from nipahsa.runs.ode_plan import OdePlan
 from nipahsa.runs.readout import chosen_outputs
 from nipahsa.runs.simulation import Times, enough_times, time_grid
@@ -39,7 +40,7 @@ def run_ensemble(
     n: int | None = None,
     seed: int = 0,
     sampler: str = "sobol",
-    draws: Samples | None = None,
+    draws: Given | None = None,
     constrain: bool = False,
     series: Names = None,
     times: Times | None = None,
@@ -51,7 +52,7 @@ def run_ensemble(
 
     conditions: tests such as "deaths > 100", whose probability is wanted. "R0 > 1" is always among them.
     n, sampler: the number of draws, by default 4,096, and "sobol", "lhs" or "random".
-    draws: a table of parameter values, such as a posterior sample, to use in place of sampling.
+    draws: a table of parameter values, or a fit, to use in place of sampling.
     constrain: keep only the draws that meet the model's evidence.
     series, times: what the fan charts follow. By default the infected states, or else all; () for none.
     """
@@ -114,7 +115,7 @@ def run_ensemble(
     said = {text.kind for text in general}
     result.warnings += general + by_subject(doubt for doubt in doubts if doubt[1].kind not in said)
     result.warnings += by_subject(suspect) if len(models) > 1 else [text for _, text in suspect]
-    _explain(result, models, sampler if draws is None else "given")
+    _explain(result, models, sampler if draws is None and not model.joint else "given")
     return result
 
 

@@ -32,7 +32,7 @@ from nipahsa.runs.plan import Plan
 from nipahsa.runs.readout import chosen_outputs
 from nipahsa.runs.result import Runs
 from nipahsa.runs.simulation import Times, time_grid
-from nipahsa.runs.store import RECORD, Arrays, Store, chunk_name
+from nipahsa.runs.store import FIT, RECORD, Arrays, Store, chunk_name
 from nipahsa.runs.tally import Tally, notes_of
 
 Folder = str | os.PathLike | None
@@ -185,7 +185,8 @@ def load_runs(folder: str | os.PathLike) -> Runs:
     """The runs that were saved with `out`, to analyse again without solving."""
     store = Store(Path(folder) if Path(folder, RECORD).exists() else Path(folder, "runs"))
     if not (store.folder / RECORD).exists():
-        raise InputError(f"{os.fspath(folder)} holds no saved runs.")
+        remedy = " It holds a fit: give its posterior.csv to rank --draws." * (store.folder / FIT).exists()
+        raise InputError(f"{os.fspath(folder)} holds no saved runs.{remedy}")
     record, base, saved = store.record(), store.load("design"), store.chunks()
     unfinished = InputError(
         f"The runs in {os.fspath(folder)} are unfinished or damaged. Repeat the command that made them."

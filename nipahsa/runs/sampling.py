@@ -10,7 +10,7 @@ from nipahsa import limits
 from nipahsa.arguments import listed
 from nipahsa.errors import InputError, listing, require_known, warn
 from nipahsa.formulas.graph import Array
-from nipahsa.model.distributions import Distribution
+from nipahsa.model.distributions import Discrete, Distribution
 from nipahsa.model.inputs import Inputs
 from nipahsa.model.model import takes_a_model
 from nipahsa.model.parameters import Correlations, copula_factor
@@ -18,7 +18,7 @@ from nipahsa.remarks import Kind, Remark
 from nipahsa.runs.design import Design
 
 Groups = bool | Mapping[str, Sequence[str]]
-DEFAULT_N = {"sobol": 4096, "morris": 100, "efast": 0, "prcc": 2000, "delta": 2000, "pawn": 2000}
+DEFAULT_N = {"sobol": 4096, "morris": 100, "efast": 0, "prcc": 2000, "delta": 2000, "pawn": 2000, "shapley": 8192}
 SAMPLERS = ("sobol", "lhs", "random")
 HARMONICS, EFAST_CURVES = 4, 8
 
@@ -52,6 +52,8 @@ def allowed_quantiles(
 ) -> tuple[Array, list[Remark]]:
     """Of n draws that have the model's correlations and meet its constraints."""
     names, size = list(distributions), n
+    if model.joint:
+        return _given_quantiles(model, distributions, sampler, n, seed)
     while True:
         cube = correlated(unit_cube(sampler, size, len(names), seed), names, model.correlations)
         if not model.binding_constraints:
@@ -67,6 +69,22 @@ def allowed_quantiles(
                 f"Only {allowed.sum()} of {size:,} draws meet the constraints. Narrow the ranges towards them."
             )
         size *= 2
+
+
+def _given_quantiles(
+    model: Inputs, distributions: Mapping[str, Distribution], sampler: str, n: int, seed: int
+) -> tuple[Array, list[Remark]]:
+    """Up to n rows of the model's draws. They may be a Markov chain or sorted, so they are chosen at random."""
+    names, rows = list(distributions), len(next(iter(model.joint.values())))
+    cube = correlated(unit_cube(sampler, rows, len(names), seed), names, model.correlations)
+    order = np.random.default_rng([seed, 1]).permutation(rows)
+    for k, name in enumerate(names):
+        cube[:, k] = model.joint[name][order] if name in model.joint else cube[:, k]
+    allowed = model.allows({name: distributions[name].ppf(x) for name, x in zip(names, cube.T, strict=True)}, rows)
+    if allowed.sum() < 2:
+        raise InputError("Fewer than two of the given draws meet the constraints.")
+    text = f"{(~allowed).sum():,} of the given draws break a constraint, and are left out."
+    return cube[allowed][:n], [] if allowed.all() else [Remark(Kind.ADJUSTED, text)]
 
 
 def uncertain_parameters(model: Inputs) -> dict[str, Distribution]:
@@ -113,8 +131,8 @@ def design_for(
     seed, names = limits.whole_number(seed, "The seed", 0), list(distributions)
     asked = None if n is None else limits.whole_number(n, "n", 2)
     n = asked or DEFAULT_N[method]
-    if groups and method not in ("sobol", "morris"):
-        raise InputError(f"Groups apply to sobol and morris, not to {method}.")
+    if groups and method not in ("sobol", "morris", "shapley"):
+        raise InputError(f"Groups apply to sobol, morris and shapley, not to {method}.")
     if second_order and method != "sobol":
         raise InputError(f"Second-order indices come from sobol, not from {method}.")
     if (candidates or levels != 4) and method != "morris":
@@ -123,15 +141,20 @@ def design_for(
     factors = _factors(model, names, groups)
     # Sobol's design swaps whole groups, so it keeps a correlation that lies inside one.
     across = [pair for pair in linked if method != "sobol" or not any(set(pair) <= set(f) for f in factors.values())]
+    if model.joint and method in ("sobol", "morris", "efast"):
+        raise InputError(
+            f"{method} assumes independent parameters, which given draws need not be. Use shapley, prcc, delta or pawn."
+        )
     if model.binding_constraints and method in ("sobol", "morris", "efast"):
         raise InputError(
             f'{method} assumes independent parameters, but the constraint "{model.binding_constraints[0]}" ties them '
-            "together. Use prcc, delta or pawn, which do not assume it."
+            "together. Use shapley, prcc, delta or pawn, which do not assume it."
         )
     if across and method in ("sobol", "morris", "efast"):
         raise InputError(
             f"{method} assumes independent parameters, but {listing(across[0])} are correlated. "
-            f"Use prcc, delta or pawn, which do not assume it{', or put the two in one group' * (method == 'sobol')}."
+            "Use shapley, prcc, delta or pawn, which do not assume "
+            f"it{', or put the two in one group' * (method == 'sobol')}."
         )
     if method == "sobol":
         n = 1 << (n - 1).bit_length()
@@ -155,6 +178,12 @@ def design_for(
         grid = _morris_grid(names, factors, n, options["levels"], candidates, seed)
         quantiles = np.where(bounded, grid, (grid * (levels - 1) + 0.5) / levels)
         notes.append(_morris_scale([name for name, fits in zip(names, bounded, strict=True) if not fits], levels))
+        if stepwise := [name for name, d in distributions.items() if isinstance(d, Discrete)]:
+            text = (
+                f"{listing(stepwise)} moves in jumps, so the slope of one step can overstate its whole effect up to "
+                "twofold. Use sobol."
+            )
+            notes.append(Remark(Kind.UNRESOLVED, text, parameters=stepwise))
     elif method == "efast":
         limits.check(
             n * (len(names) + 1) ** 2 * EFAST_CURVES,
@@ -165,7 +194,10 @@ def design_for(
         reason = "the least that gives every parameter a frequency of its own"
     else:
         quantiles, notes = allowed_quantiles(model, distributions, "lhs", n, seed)
-    if asked and n != asked:
+        if asked and len(quantiles) < asked:
+            notes.append(Remark(Kind.ADJUSTED, f"n was lowered to the {len(quantiles):,} draws that there are."))
+        n = len(quantiles)
+    if asked and n > asked:
         notes.append(Remark(Kind.ADJUSTED, f"n was raised from {asked:,} to {n:,}, {reason}."))
     for k in range(quantiles.shape[1]):
         quantiles[:, k] = distributions[names[k % len(names)]].ppf(quantiles[:, k])

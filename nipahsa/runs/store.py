@@ -19,6 +19,7 @@ from nipahsa.runs.folder import FORMAT, PARTIAL, changing, read_record, set_asid
 
 Arrays = dict[str, Array]
 RECORD = "runs.json"
+FIT = "fit"  # the folder, among the runs, that holds a sampler's progress
 _CHUNK = re.compile(r"chunk-(\d+)-(\d+)\.npz")
 _OURS = re.compile(rf"{_CHUNK.pattern}|design\.npz|accuracy\.npz|{re.escape(PARTIAL)}\w+")
 
@@ -53,7 +54,10 @@ class Store:
                 self.retire("it is not known to be the same function")
             elif rows == len(design.base):
                 return
-        elif self.folder.is_dir() and any(not file.name.startswith(PARTIAL) for file in self.folder.iterdir()):
+        elif self.folder.is_dir() and any(
+            not file.name.startswith(PARTIAL) and not (file.name == FIT and (file / RECORD).exists())
+            for file in self.folder.iterdir()
+        ):
             raise InputError(f"{self.folder} holds files that are not saved runs. Choose another folder.")
         self._stamp = _stamp(record)
         write_atomically(self.folder / RECORD, json.dumps(record, indent=1).encode())
@@ -96,7 +100,7 @@ class Store:
     def clear(self) -> None:
         """Remove saved runs here and below, damaged or not, and nothing else."""
         with changing(self.folder):
-            for folder in [*self.folder.glob("scenario-*"), self.folder]:
+            for folder in [*self.folder.glob("scenario-*"), self.folder / FIT, self.folder]:
                 files = list(folder.iterdir()) if folder.is_dir() and not folder.is_symlink() else []
                 ours = [file for file in files if _OURS.fullmatch(file.name)]
                 if (folder / RECORD).exists() and (ours or b'"question"' in (folder / RECORD).read_bytes()):

@@ -237,6 +237,8 @@ def ranking_of(runs: Runs, name: str | None = None, drop_failed: bool = False) -
             runs = replace(runs, design=design, checks=made)
     found = find_indices(_in_neutral_order(runs), method, drop_failed)
     correlated = diagnosis.correlated_inputs(design) if design.method in ("lhs", "given") else []
+    if name == "shapley":
+        notes, correlated = notes + diagnosis.shared_credit(correlated, runs), []
     if design.method == "morris" and checks.OFF_GRID not in runs.checks:
         text = "Negligible holds on the grid only. These runs cannot show an effect that lies between its levels."
         notes.append(Remark(Kind.UNRESOLVED, text))

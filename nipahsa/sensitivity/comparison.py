@@ -61,6 +61,8 @@ def compare_ranges(model: AnyModel, method: str = "sobol", **options: Unpack[Opt
         raise InputError(
             f"Other ranges cannot be tried, since the two sides draw {listing(subject.redrawn)} differently."
         )
+    if options.get("draws") is not None:
+        raise InputError("Given draws have no ranges to change. Fit again with other priors.")
     stated = uncertain_parameters(subject)
     variants = {
         "stated": stated,

@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from nipahsa.errors import listing
 from nipahsa.formulas.graph import Array
 from nipahsa.remarks import Kind, Remark
+from nipahsa.runs import checks
 from nipahsa.runs.design import Design
+from nipahsa.runs.result import Runs
 from nipahsa.sensitivity.correlation import standard_ranks
 
 CONSTANT = Remark(Kind.CONSTANT, "undefined: constant output in these runs.")
@@ -64,3 +67,18 @@ def correlated_inputs(design: Design) -> list[Remark]:
             parameters=[design.names[i], design.names[j]],
         )
     ]
+
+
+def shared_credit(correlated: list[Remark], runs: Runs) -> list[Remark]:
+    """How to read Shapley effects, given what `correlated_inputs` found."""
+    if not correlated:
+        return []
+    pair = correlated[0].parameters
+    text = (
+        f"The inputs are correlated, {listing(pair)} most. Shapley effects share out what correlated inputs explain "
+        "together, so one that the model never uses gets a share if it tells of one that it does."
+    )
+    absent = runs.checks.get(checks.ABSENT, np.zeros((len(runs.design.factors), 1), bool))
+    if unused := [name for name, row in zip(runs.design.factors, absent, strict=True) if row.all()]:
+        text += f" Any share of {listing(unused, 6)} is of that kind."
+    return [Remark(Kind.CORRELATED, text, parameters=pair)]

@@ -8,6 +8,7 @@ from nipahsa.runs.design import Design
 from nipahsa.sensitivity.correlation import prcc_indices
 from nipahsa.sensitivity.indices import Estimates
 from nipahsa.sensitivity.salib_methods import delta_indices, efast_indices, morris_indices, pawn_indices
+from nipahsa.sensitivity.shapley import shapley_indices
 from nipahsa.sensitivity.variance import sobol_indices
 
 
@@ -32,4 +33,5 @@ METHODS = {
     "efast": Method("eFAST", "ST", 0.01, efast_indices, ("efast",), biased=True, uses_variance=True),
     "delta": Method("Delta", "delta", 0.02, delta_indices, _ANY_SAMPLE, biased=True),
     "pawn": Method("PAWN", "pawn", 0.02, pawn_indices, _ANY_SAMPLE, biased=True),
+    "shapley": Method("Shapley", "shapley", 0.01, shapley_indices, _ANY_SAMPLE, uses_variance=True),
 }

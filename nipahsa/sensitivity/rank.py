@@ -21,6 +21,7 @@ from nipahsa.runs import checks
 from nipahsa.runs.design import Design
 from nipahsa.runs.evaluation import Folder, equations_plan, plan_for, run_plan, store_in
 from nipahsa.runs.flags import at_nominal_values
+from nipahsa.runs.given_draws import Given, on_draws
 from nipahsa.runs.ode_plan import checked_rtol
 from nipahsa.runs.plan import Plan
 from nipahsa.runs.sampling import Groups, design_for, uncertain_parameters
@@ -56,15 +57,18 @@ class Options(TypedDict, total=False):
     n_jobs: int | None
     out: Folder
     against: str | Model | None
+    draws: Given | None
 
 
 @takes_a_model
-def rank(model: AnyModel, method: str = "sobol", **options: Unpack[Options]) -> Ranking:
-    """Rank parameters by "local", "morris", "sobol", "prcc", "efast", "delta" or "pawn".
+def rank(model: AnyModel, method: str | None = None, **options: Unpack[Options]) -> Ranking:
+    """Rank parameters by "local", "morris", "sobol", "prcc", "efast", "delta", "pawn" or "shapley".
+
+    By default the method is "sobol", or with `draws` "shapley".
 
     outputs: names or formulas; by default all.
     n, seed: the method's sample size (docs/methods.md gives each one's cost in runs), and the seed, by default 0.
-    groups: True for the model's own groups, or a mapping from a name to its parameters (sobol, morris).
+    groups: True for the model's own groups, or a mapping from a name to its parameters (sobol, morris, shapley).
     second_order: add S2 (sobol).
     levels, candidates: the grid's levels, and how many trajectories to choose the best-spread n from (morris).
     tolerance, max_runs: double n, keeping every run, until no interval is wider than ±tolerance, within the budget.
@@ -72,10 +76,11 @@ def rank(model: AnyModel, method: str = "sobol", **options: Unpack[Options]) -> 
     over_time, times: states or definitions to rank at each of `times`, in place of outputs (local, prcc, sobol).
     against: rank this model less another: a Model, or the name of a scenario or "baseline", which then takes the
         place of the scenarios that `Model.replace` applied.
+    draws: a table of parameter values, or a fit, to use in place of sampling.
     rtol, n_jobs: the solver's tolerance, and the number of workers, by default all cores.
     out: a folder in which runs are saved as they finish, and from which the same call carries on.
     """
-    return ranked(model, method, options)
+    return ranked(model, method or ("sobol" if options.get("draws") is None else "shapley"), options)
 
 
 def subject_of(model: AnyModel, against: str | Model | None) -> Inputs:
@@ -84,7 +89,7 @@ def subject_of(model: AnyModel, against: str | Model | None) -> Inputs:
         return model
     if not isinstance(model, Model) or not isinstance(against, str | Model):
         raise InputError("against compares two models of equations. Give a scenario's name or a Model.")
-    other = model.under(against) if isinstance(against, str) else against
+    other = model.under(against) if isinstance(against, str) else against.with_draws(model._draws)
     if other.identity() == model.identity():
         raise InputError("The two sides of against are the same model. Apply a scenario first (--scenario).")
     return Variants([model, other])
@@ -100,6 +105,11 @@ def ranked(
         raise InputError(
             "A ranking over time takes neither outputs nor a tolerance. Name its quantities with --over-time."
         )
+    notes: list[Remark] = []
+    if (draws := options.get("draws")) is not None:
+        if options.get("tolerance"):
+            raise InputError("tolerance needs more runs than the given draws allow. Leave it out.")
+        model, notes = on_draws(model, draws)
     subject = subject_of(model, against := options.get("against"))
     time_unit = getattr(model, "time_unit", "")
     ranking = (
@@ -107,6 +117,7 @@ def ranked(
         if method == "local"
         else _sampled(subject, method, options, distributions, time_unit)
     )
+    ranking.notes += notes
     if against is not None:
         other = f'"{against}"' if isinstance(against, str) else "the other model"
         ranking.notes.insert(0, Remark(Kind.METHOD, f"Each output is its difference from {other}, in the same draw."))
@@ -272,3 +283,9 @@ def delta(model: AnyModel, **options: Unpack[Options]) -> Ranking:
 def pawn(model: AnyModel, **options: Unpack[Options]) -> Ranking:
     """The shift in the output's distribution function, from n runs. See `rank` for the options."""
     return ranked(model, "pawn", options)
+
+
+@takes_a_model
+def shapley(model: AnyModel, **options: Unpack[Options]) -> Ranking:
+    """Shares of variance that sum to 1 under any dependence, from n runs. See `rank` for the options."""
+    return ranked(model, "shapley", options)
