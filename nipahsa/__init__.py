@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from nipahsa.errors import InputError as InputError
     from nipahsa.errors import NipahsaError as NipahsaError
     from nipahsa.errors import NipahsaWarning as NipahsaWarning
+    from nipahsa.fitting.run import fit as fit
     from nipahsa.model.files import built_in_models as built_in_models
     from nipahsa.model.files import load as load
     from nipahsa.model.function import FunctionModel as FunctionModel
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from nipahsa.sensitivity.rank import pawn as pawn
     from nipahsa.sensitivity.rank import prcc as prcc
     from nipahsa.sensitivity.rank import rank as rank
+    from nipahsa.sensitivity.rank import shapley as shapley
     from nipahsa.sensitivity.rank import sobol as sobol
     from nipahsa.sensitivity.thresholds import sweep as sweep
     from nipahsa.sensitivity.thresholds import thresholds as thresholds
@@ -55,7 +57,8 @@ _MODULES = {
     "runs.simulation": ("simulate",),
     "runs.sampling": ("sample",),
     "runs.evaluation": ("evaluate", "load_runs"),
-    "sensitivity.rank": ("delta", "efast", "local", "morris", "pawn", "prcc", "rank", "sobol"),
+    "sensitivity.rank": ("delta", "efast", "local", "morris", "pawn", "prcc", "rank", "shapley", "sobol"),
+    "fitting.run": ("fit",),
     "sensitivity.given": ("analyze",),
     "sensitivity.comparison": ("compare_methods", "compare_ranges"),
     "sensitivity.thresholds": ("sweep", "thresholds"),

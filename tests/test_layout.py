@@ -17,7 +17,7 @@ LAYERS = [
     {"engine"},
     {"theory"},
     {"runs"},
-    {"sensitivity", "ensemble", "control"},
+    {"sensitivity", "ensemble", "fitting", "control"},
     {"figures"},
     {"report"},
     {""},

@@ -1,0 +1,1 @@
+"""From observations to a posterior, a maximum of the likelihood, and a diagnosis."""

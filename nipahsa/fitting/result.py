@@ -1,0 +1,62 @@
+"""A fitted model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from nipahsa.errors import InputError
+from nipahsa.fitting.profiles import Maximum
+from nipahsa.model.model import Model
+from nipahsa.result import TableResult
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Fit(TableResult):
+    """parameter, mean, sd, q025, median, q975, with rows for R0 and for what is solved for.
+
+    `posterior` has a column for each uncertain parameter, and serves as `draws` elsewhere. `diagnosis` says what the
+    data told of each, and `predictive` holds the data with their bands.
+    """
+
+    model: Model
+    posterior: pd.DataFrame
+    diagnosis: pd.DataFrame
+    predictive: pd.DataFrame
+    log_evidence: float
+    log_evidence_error: float
+    effective_draws: int
+    converged: bool
+    _prior: pd.DataFrame
+    _by_run: dict[str, Any]
+    _maximum: Callable[[], Maximum]
+
+    @property
+    def _quick_to_profile(self) -> bool:
+        """The cost of profiles grows with the cube of the number of parameters."""
+        return self.diagnosis["r_hat"].count() <= 12
+
+    def likelihood(self) -> Maximum:
+        """The maximum likelihood with profile intervals, which are worked out at the first call."""
+        return self._maximum()
+
+    def summary(self) -> pd.DataFrame:
+        """One row, on the fit as a whole."""
+        names = ("converged", "effective_draws", "log_evidence", "log_evidence_error")
+        return pd.DataFrame([{name: getattr(self, name) for name in names}])
+
+    def to_arviz(self) -> Any:
+        """The posterior, with a chain for each independent run, and the data."""
+        try:
+            import arviz
+        except ImportError:
+            raise InputError("to_arviz needs the arviz extra. Run: pip install arviz") from None
+        # A slash, which a label may hold, means a subgroup there.
+        groups: Any = {
+            "posterior": {name.replace("/", "∕"): x for name, x in self._by_run.items()},
+            "observed_data": {name.replace("/", "∕"): one.values for name, one in self.model.observations.items()},
+        }
+        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
