@@ -7,7 +7,7 @@ from importlib import import_module
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    for commands in ("model", "ranking", "scenario", "report"):
+    for commands in ("model", "fit", "ranking", "scenario", "report"):
         import_module(f"nipahsa.cli.{commands}_commands")
     from nipahsa.cli.app import app
 

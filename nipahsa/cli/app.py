@@ -36,7 +36,7 @@ Count = Annotated[int | None, option("-n", help="The sample size.")]
 Seed = Annotated[int, typer.Option("--seed", help="The same seed gives the same numbers.")]
 Rtol = Annotated[float, typer.Option("--rtol", help="The solver's relative tolerance.")]
 Jobs = Annotated[int | None, option("--jobs", help="Workers to use. By default all cores.")]
-Groups = Annotated[bool, option("--groups", help="Rank the parameters' groups (sobol, morris).")]
+Groups = Annotated[bool, option("--groups", help="Rank the parameters' groups (sobol, morris, shapley).")]
 SecondOrder = Annotated[bool, option("--second-order", help="Add the indices of pairs (sobol).")]
 Levels = Annotated[int, typer.Option("--levels", help="Levels of the grid (morris).")]
 Candidates = Annotated[
@@ -49,6 +49,9 @@ Series = Annotated[
     Names, option("--series", metavar="NAME", help="A state, definition or formula to follow. Repeatable.")
 ]
 Times = Annotated[int, typer.Option("--times", help="How many evenly spaced times.")]
+Draws = Annotated[
+    Path | None, option("--draws", metavar="FILE", help="A table of draws, such as a fit's posterior.csv.")
+]
 RTOL = 1e-7
 
 # Groups of options that `command` adds. A command asks for one by naming it as a parameter.
@@ -87,7 +90,10 @@ _SHARED: dict[str, dict[str, tuple[Any, Any]]] = {
             ],
             None,
         ),
-        "horizon": (Annotated[float | None, option("--horizon", help="The time at which runs end.")], None),
+        "horizon": (
+            Annotated[str | None, option("--horizon", metavar="TIME", help="The time or date at which runs end.")],
+            None,
+        ),
         "spread": (
             Annotated[
                 float | None,

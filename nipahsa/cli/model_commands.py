@@ -96,6 +96,7 @@ def check(source: "Source", printer: "Printer") -> None:
     """Validate a model, explain it, and compare it with its evidence."""
     import pandas as pd
 
+    from nipahsa.model import observations
     from nipahsa.report import model_tables
     from nipahsa.report.exports import printable
     from nipahsa.result import Result
@@ -120,6 +121,7 @@ def check(source: "Source", printer: "Printer") -> None:
             *(output.expression for output in model.outputs.values()),
             *model.definitions.values(),
             *model.constraints.values(),
+            *(formula for one in model.observations.values() for formula in one.formulas),
         ]
     )
     results[0].warnings += [
@@ -127,6 +129,9 @@ def check(source: "Source", printer: "Printer") -> None:
         for name in model.parameters
         if name not in used
     ]
+    for one in model.observations.values():
+        one.require_within(model.horizon)
+    results[0].warnings += observations.doubts(model.observations)
     plan = OdePlan(model, names)
     run = plan({}, 1)
     results[0].warnings += plan.doubts() + at_nominal_values(run.flags)
@@ -142,7 +147,8 @@ def check(source: "Source", printer: "Printer") -> None:
         "scenarios": lambda: model_tables.scenarios(model),
     }
     tables |= {
-        table.__name__: partial(table, model) for table in (model_tables.flows, model_tables.events, model_tables.data)
+        table.__name__: partial(table, model)
+        for table in (model_tables.flows, model_tables.events, model_tables.data, model_tables.observations)
     }
     for scenario in model.scenarios if not source.scenario else ():
         model.replace(scenario=scenario)

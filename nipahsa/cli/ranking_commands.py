@@ -10,6 +10,7 @@ from nipahsa.cli.app import (
     RTOL,
     Candidates,
     Count,
+    Draws,
     DropFailed,
     Groups,
     Levels,
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
     from nipahsa.sensitivity.analysis import Ranking
 
 
-_METHOD_HELP = "local, morris, sobol (the default), prcc, efast, delta or pawn"
+_METHOD_HELP = "local, morris, sobol (the default), prcc, efast, delta, pawn or shapley (the default with --draws)"
 
 
 def _show_ranking(printer: "Printer", result: "Ranking") -> None:
@@ -42,8 +43,8 @@ def _show_ranking(printer: "Printer", result: "Ranking") -> None:
         tables = {"summary": result.main_rows} | tables
     if result.runs is not None:
         curve = cache(result.convergence)
-        # Delta and PAWN are slow enough that their curve is drawn only on request.
-        if printer.table == "convergence" or result.method not in ("delta", "pawn"):
+        # These are slow enough that their curve is drawn only on request.
+        if printer.table == "convergence" or result.method not in ("delta", "pawn", "shapley"):
             tables["convergence"] = lambda: curve().to_frame()
             figures |= {"convergence": (curve(), None)} if printer.out else {}
         figures |= {"scatter": (result, "scatter")} if result.method == "prcc" else {}
@@ -76,6 +77,7 @@ def rank(
         str | None,
         option("--against", metavar="NAME", help="Rank the difference from this scenario, or from baseline."),
     ] = None,
+    draws: Draws = None,
     groups: Groups = False,
     second_order: SecondOrder = False,
     levels: Levels = 4,
@@ -87,7 +89,7 @@ def rank(
 
     Tables: ranking, convergence; and when comparing, comparison, agreement.
     """
-    model, chosen = source.changed, list(dict.fromkeys(methods or ["sobol"]))
+    model, chosen = source.changed, list(dict.fromkeys(methods or ["shapley" if draws else "sobol"]))
     options: Any = {
         "outputs": outputs,
         "n": n,
@@ -103,7 +105,7 @@ def rank(
         "levels": levels,
         "candidates": candidates,
     }
-    options |= {"drop_failed": drop_failed, "rtol": rtol, "n_jobs": jobs, "against": against}
+    options |= {"drop_failed": drop_failed, "rtol": rtol, "n_jobs": jobs, "against": against, "draws": draws}
     if ranges and len(chosen) > 1:
         raise InputError("--ranges takes one method.")
     out = printer.claim(model)
@@ -124,7 +126,7 @@ def design(
     source: "Source",
     out: Annotated[Path, option("--out", metavar="FILE", help="The CSV file to write. FILE.json goes beside it.")],
     method: Annotated[
-        str, typer.Option("--method", metavar="M", help="morris, sobol, prcc, efast, delta or pawn.")
+        str, typer.Option("--method", metavar="M", help="morris, sobol, prcc, efast, delta, pawn or shapley.")
     ] = "sobol",
     n: Count = None,
     seed: Seed = 0,

@@ -9,6 +9,7 @@ import nipahsa
 from nipahsa.cli.app import (
     RTOL,
     Constrain,
+    Draws,
     DropFailed,
     Names,
     OutputNames,
@@ -45,8 +46,8 @@ def report(
         option(
             "--section",
             metavar="NAME",
-            help="Only these: model, evidence, r0, trajectories, elasticities, ranking, other_methods, ranges, "
-            "over_time, thresholds, ensemble, control, diagnostics. Repeatable.",
+            help="Only these: model, fit, narrowing, evidence, r0, trajectories, elasticities, ranking, "
+            "other_methods, ranges, over_time, thresholds, ensemble, control, diagnostics. Repeatable.",
         ),
     ] = None,
     outputs: OutputNames = None,
@@ -55,6 +56,7 @@ def report(
     figures: Annotated[
         Names, option("--figures", metavar="png|svg|pdf", help="The format of exported figures. Repeatable.")
     ] = None,
+    draws: Draws = None,
     constrain: Constrain = False,
     drop_failed: DropFailed = False,
     rtol: Rtol = RTOL,
@@ -68,6 +70,7 @@ def report(
         "seed": seed,
         "rtol": rtol,
         "constrain": constrain,
+        "draws": draws,
     }
     options |= {
         "drop_failed": drop_failed,

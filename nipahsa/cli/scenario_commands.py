@@ -1,6 +1,5 @@
 """Commands that compare scenarios and control strategies."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -10,6 +9,7 @@ from nipahsa.cli.app import (
     RTOL,
     Constrain,
     Count,
+    Draws,
     Names,
     OutputNames,
     Rtol,
@@ -46,9 +46,7 @@ def ensemble(
     n: Count = None,
     seed: Seed = 0,
     sampler: Annotated[str, typer.Option("--sampler", help="sobol, lhs or random.")] = "sobol",
-    draws: Annotated[
-        Path | None, option("--draws", metavar="FILE", help="A table of draws, such as a posterior sample.")
-    ] = None,
+    draws: Draws = None,
     constrain: Constrain = False,
     series: Series = None,
     rtol: Rtol = RTOL,
@@ -124,17 +122,19 @@ def control(
     ] = None,
     n: Annotated[int | None, option("-n", help="Solve again for this many draws of the parameters.")] = None,
     seed: Seed = 0,
+    draws: Draws = None,
     willingness_to_pay: Annotated[
         float | None, option("--willingness-to-pay", help="With -n: the worth of one unit averted.")
     ] = None,
 ) -> None:
     """Optimal controls, all of them on unless told otherwise.
 
-    Tables: strategies, schedule, elasticities; with -n also uncertainty, draws, bands. With --out, each
+    Tables: strategies, schedule, elasticities; with -n or --draws also uncertainty, draws, bands. With --out, each
     schedule is saved in optimal.toml, as a scenario for --scenarios.
     """
     from nipahsa.cli.terminal import conclude
     from nipahsa.control.strategies import subsets_of
+    from nipahsa.control.uncertainty import DEFAULT_DRAWS
     from nipahsa.errors import require_known
     from nipahsa.readers.toml import toml_text
 
@@ -148,6 +148,7 @@ def control(
     # A control that is set to 0 looks like one that is merely off.
     if chosen in (None, "all") and (held := [name for name in source.set_names if name in model.controls]):
         chosen = ["+".join(subset) for subset in subsets_of(model, chosen, held)]
+    n = DEFAULT_DRAWS if n is None and draws else n
     if willingness_to_pay is not None and n is None:
         raise InputError("--willingness-to-pay applies to draws. Add -n.")
     printer.claim(model)
@@ -155,14 +156,21 @@ def control(
     figures: dict[str, Any] = {}
     results: list[Any] = []
     if n is not None:
-        draws = nipahsa.control_uncertainty(
-            model, chosen, outputs=outputs, n=n, seed=seed, willingness_to_pay=willingness_to_pay, n_jobs=jobs
+        found = nipahsa.control_uncertainty(
+            model,
+            chosen,
+            outputs=outputs,
+            n=n,
+            seed=seed,
+            draws=draws,
+            willingness_to_pay=willingness_to_pay,
+            n_jobs=jobs,
         )
         tables, results = (
-            {"uncertainty": draws.to_frame, "draws": draws.draws.copy, "bands": draws.bands.copy},
-            [draws],
+            {"uncertainty": found.to_frame, "draws": found.draws.copy, "bands": found.bands.copy},
+            [found],
         )
-        figures = {"bands": (draws, None)} if draws.nominal.strategies else {}
+        figures = {"bands": (found, None)} if found.nominal.strategies else {}
     result = results[0].nominal if results else nipahsa.optimal_control(model, chosen, outputs=outputs)
     tables |= {
         "strategies": result.to_frame,

@@ -11,7 +11,9 @@ from nipahsa.ensemble.evidence import EvidenceCheck
 from nipahsa.ensemble.information import ValueOfInformation
 from nipahsa.ensemble.result import Ensemble
 from nipahsa.errors import InputError
-from nipahsa.figures import dynamics, ensembles, rankings, style
+from nipahsa.figures import dynamics, ensembles, fits, rankings, style
+from nipahsa.fitting.profiles import Maximum
+from nipahsa.fitting.result import Fit
 from nipahsa.result import Result
 from nipahsa.runs.result import Runs
 from nipahsa.runs.simulation import Trajectory
@@ -36,6 +38,8 @@ _FIGURES: dict[type[Result], Callable[..., Figure]] = {
     Ensemble: ensembles.ensemble,
     EvidenceCheck: ensembles.evidence,
     ValueOfInformation: ensembles.information,
+    Fit: fits.fit,
+    Maximum: fits.profiles,
 }
 
 

@@ -21,6 +21,7 @@ from nipahsa.sensitivity.table import INFLUENTIAL, NEGLIGIBLE
 _AXIS = {
     "elasticity": "Elasticity",
     "ST": "Share of variance",
+    "shapley": "Shapley share of variance",
     "prcc": "PRCC",
     "delta": "Delta",
     "pawn": "PAWN (median KS)",

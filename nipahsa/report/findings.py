@@ -68,6 +68,8 @@ def drivers(model: Model, ranking: Ranking, outputs: list[str]) -> list[str]:
         introduced.update(top["parameter"])
         if ranking.method == "sobol":
             sizes = f"total share{'s' * (len(top) > 1)} of variance {listing(f'{x:.0%}' for x in top['estimate'])}"
+        elif ranking.method == "shapley":
+            sizes = f"Shapley share{'s' * (len(top) > 1)} of variance {listing(f'{x:.0%}' for x in top['estimate'])}"
         else:
             sizes = (
                 f"{'elasticity' if ranking.method == 'local' else 'PRCC'} "
@@ -116,6 +118,10 @@ def fixable(model: Model, ranking: Ranking, fixed: Sequence[str], together: floa
         return []
     if not idle:
         return ["No parameter was shown to be negligible for every output, so none can safely be fixed."]
+    if ranking.method == "shapley":
+        return [
+            f"{listing(idle)}: under 1% of the variance of each output of the baseline. Scenarios were not checked."
+        ]
     if ranking.method != "sobol":
         return [f"{listing(idle)}: no clear monotone effect on any output of the baseline."]
     options = listing(["scenario"] * bool(model.scenarios) + ["control"] * bool(model.controls))

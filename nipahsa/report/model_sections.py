@@ -11,6 +11,7 @@ from nipahsa.formulas.symbols import latex_name
 from nipahsa.remarks import Kind, Remark
 from nipahsa.report import findings, model_tables
 from nipahsa.report.findings import number
+from nipahsa.report.fit_sections import assumed
 from nipahsa.report.page import Section
 from nipahsa.report.study import Study
 from nipahsa.report.typesetting import typeset
@@ -27,7 +28,7 @@ _MOST_EQUATIONS, _MOST_STATES = 40, 12
 
 
 def model(study: Study, section: Section) -> None:
-    m = study.model
+    m = study.prior
     section.text(m.citation, f"The horizon is {m.horizon:g}{f' (time unit: {m.time_unit})' if m.time_unit else ''}.")
     section.items(m.notes)
     spec, flowing = m.spec, r"\text{flows}" if m.spec.get("flows") else ""
@@ -68,7 +69,11 @@ def model(study: Study, section: Section) -> None:
     section.table("states", model_tables.states(m), "States.")
     section.table("data", model_tables.data(m), "Data, which are never sampled.", folded=len(m.data) > _MOST_STATES)
     section.table("outputs", model_tables.outputs(m), "Outputs.")
-    if not m.uncertain:
+    section.items(study.notes if not study.fit else (), "notes")
+    if study.model.joint:
+        if names := assumed(study):
+            section.findings.append(f"The range of {listing(names, 8)} is still an assumption.")
+    elif not m.uncertain:
         section.warnings.append(
             Remark(
                 Kind.RANGE,

@@ -60,8 +60,8 @@ def flows(model: Model) -> pd.DataFrame:
             entry["rate"] if "rate" in entry else f"after {entry['duration']}" + f", in {stages} stages" * (stages != 1)
         )
         rows.append((name, entry.get("from", ""), shared, str(rate), "written"))
-    # A definition is shown by its name.
-    names = {node: symbol(name) for name, node in model.definitions.items() if node.args}
+    # A definition or a series is shown by its name.
+    names = {node: symbol(name) for name, node in (model.data | model.definitions).items() if node.args}
     for flow in model.dynamics.inferred:
         amounts = Evaluator(amount for _, amount in flow.changes)(model.trial_values)
         source, target = (
@@ -126,3 +126,18 @@ def scenarios(model: Model) -> pd.DataFrame:
         for name, settings in model.scenarios.items()
     ]
     return pd.DataFrame(rows, columns=["scenario", "changes", "description"])
+
+
+def observations(model: Model) -> pd.DataFrame:
+    rows = [
+        (
+            name,
+            f"{one.kind}: {one.text}",
+            one.noise,
+            len(one.values),
+            *(one.times[[0, -1]] if one.kind != "output" else [np.nan] * 2),
+            one.source,
+        )
+        for name, one in model.observations.items()
+    ]
+    return pd.DataFrame(rows, columns=["observation", "expected", "noise", "values", "first", "last", "source"])

@@ -4,6 +4,7 @@ REFERENCES = {
     "Campolongo et al. 2007": (
         "An effective screening design for sensitivity analysis of large models. Environ. Model. Softw. 22, 1509-1518."
     ),
+    "Del Moral et al. 2006": "Sequential Monte Carlo samplers. J. R. Stat. Soc. B 68, 411-436.",
     "Hairer and Wanner 1996": "Solving Ordinary Differential Equations II, 2nd edition. Springer.",
     "Herman and Usher 2017": (
         "SALib: an open-source Python library for sensitivity analysis. J. Open Source Softw. 2(9), 97."
@@ -22,6 +23,10 @@ REFERENCES = {
     "Saltelli et al. 2010": (
         "Variance based sensitivity analysis of model output. Design and estimator for the total sensitivity index. "
         "Comput. Phys. Commun. 181, 259-270."
+    ),
+    "Song et al. 2016": (
+        "Shapley effects for global sensitivity analysis: theory and computation. SIAM/ASA J. Uncertain. Quantif. 4, "
+        "1060-1083."
     ),
     "Tsitouras 2011": (
         "Runge-Kutta pairs of order 5(4) satisfying only the first column simplifying assumption. "

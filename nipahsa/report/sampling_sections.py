@@ -52,6 +52,14 @@ def ranking(study: Study, section: Section) -> None:
                 ("Saltelli et al. 2010", "Jansen 1999"),
             )
         )
+    elif study.main_method == "shapley":
+        section.text(
+            "The parameters are drawn together, and may be correlated. Each one's Shapley effect is its share of an "
+            "output's variance, and the shares sum to 1."
+        )
+        study.methods.append(
+            (f"Shapley effects were estimated by regression on {len(design):,} runs", ("Song et al. 2016",))
+        )
     else:
         section.text(
             "Some parameters are correlated or constrained, which Sobol indices do not allow, so the ranking is by "
@@ -83,7 +91,11 @@ def ranking(study: Study, section: Section) -> None:
 def other_methods(study: Study, section: Section) -> None:
     rankings = {
         method: study.ranking(method)
-        for method in (["local", "morris", "prcc", "sobol"] if study.main_method == "sobol" else ["local", "prcc"])
+        for method in (
+            ["local", "morris", "prcc", "sobol"]
+            if study.main_method == "sobol"
+            else ["local", "prcc", study.main_method]
+        )
     }
     outputs = study.leading_outputs(rankings[study.main_method], _OTHER_PANELS)
     if study.main_method == "sobol":
@@ -129,7 +141,8 @@ def ranges(study: Study, section: Section) -> None:
 
 def over_time(study: Study, section: Section) -> None:
     options: Any = study.options() | {"outputs": None, "over_time": study.series[:_OTHER_PANELS], "times": 41}
-    result = rank(study.model, study.main_method, **options | {"n": study.side_study_n(60_000)})
+    method = "sobol" if study.main_method == "sobol" else "prcc"
+    result = rank(study.model, method, **options | {"n": study.side_study_n(60_000)})
     section.figures(
         "over_time",
         result,
@@ -179,7 +192,9 @@ def ensemble(study: Study, section: Section) -> None:
     section.remarks(result)
     section.findings += findings.scenarios(result)
     kept = ", keeping those that met the field evidence" if study.settings.constrain else ""
-    study.methods.append((f"Scenarios were compared on {study.settings.n:,} shared quasi-random draws{kept}", ()))
+    count = min([study.settings.n, *map(len, study.model.joint.values())])
+    kind = "" if study.model.joint else " quasi-random"
+    study.methods.append((f"Scenarios were compared on {count:,} shared{kind} draws{kept}", ()))
 
 
 def diagnostics(study: Study, section: Section) -> None:

@@ -1,15 +1,20 @@
 """The analyses behind a report. Each is computed once, when a section first asks for it."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from nipahsa.engine.solve import RTOL
 from nipahsa.ensemble.result import Ensemble
 from nipahsa.ensemble.run import run_ensemble
+from nipahsa.fitting.result import Fit
+from nipahsa.fitting.run import fit
 from nipahsa.model.model import Model
+from nipahsa.remarks import Remark
+from nipahsa.runs.given_draws import on_draws
 from nipahsa.runs.ode_plan import OdePlan
 from nipahsa.runs.readout import chosen_outputs
 from nipahsa.sensitivity.analysis import Ranking
@@ -28,15 +33,31 @@ class Settings:
     constrain: bool = False
     drop_failed: bool = False
     figure_formats: list[str] = field(default_factory=lambda: ["png"])
+    draws: dict[str, list[float]] | None = None
+
+    def record(self) -> dict[str, Any]:
+        """Without draws, this is what the first release wrote."""
+        return {key: value for key, value in asdict(self).items() if value is not None}
 
 
 class Study:
+    """`model` takes its parameters from the given draws or the fit, if there is one. `prior` is the model as given."""
+
     def __init__(self, model: Model, settings: Settings, n_jobs: int | None, folder: Path) -> None:
-        self.model, self.settings, self.n_jobs, self.folder = model, settings, n_jobs, folder
+        self.prior, self.settings, self.n_jobs, self.folder = model, settings, n_jobs, folder
+        self.fit: Fit | None = None
+        self.notes: list[Remark] = []
+        if model.observations and settings.draws is None:
+            # The data were not made under a scenario.
+            options: Any = {"seed": settings.seed, "rtol": settings.rtol, "n_jobs": n_jobs, "out": folder}
+            self.fit = fit(model.under("baseline"), n=max(settings.n, 1024), **options)
+        if self.fit or settings.draws:
+            model, self.notes = on_draws(model, self.fit.posterior if self.fit else settings.draws)
+        self.model = model
         self.outputs = list(chosen_outputs(model, settings.outputs))
         self._rankings: dict[str, Ranking] = {}
         linked = any(set(pair) <= set(model.uncertain) for pair in model.correlations)
-        self.main_method = "prcc" if linked or model.binding_constraints else "sobol"
+        self.main_method = "shapley" if model.joint else "prcc" if linked or model.binding_constraints else "sobol"
         self.series = model.infected_compartments or list(model.stages)
         # The clauses of the methods paragraph, with the keys of the works that each cites.
         self.methods: list[tuple[str, tuple[str, ...]]] = []

@@ -18,7 +18,7 @@ from nipahsa.errors import InputError, NipahsaError, listing, require_known, war
 from nipahsa.model.model import Model, takes_a_model
 from nipahsa.readers.toml import parse_toml
 from nipahsa.remarks import Kind, Remark
-from nipahsa.report import exports, model_sections, page, sampling_sections
+from nipahsa.report import exports, fit_sections, model_sections, page, sampling_sections
 from nipahsa.report.latex import to_latex
 from nipahsa.report.output_folder import OutputFolder
 from nipahsa.report.page import Section
@@ -26,6 +26,7 @@ from nipahsa.report.references import REFERENCES
 from nipahsa.report.study import Settings, Study
 from nipahsa.result import Result
 from nipahsa.runs.folder import FORMAT, read_record
+from nipahsa.runs.given_draws import Given, read_draws
 from nipahsa.runs.lock import sole_writer
 from nipahsa.runs.ode_plan import checked_rtol
 from nipahsa.runs.readout import chosen_outputs
@@ -34,6 +35,8 @@ from nipahsa.version import __version__
 # Each section's title, what it needs of the model, and what fills it.
 SECTIONS: dict[str, tuple[str, str, Callable[[Study, Section], None]]] = {
     "model": ("The model", "states", model_sections.model),
+    "fit": ("The fit", "observations", fit_sections.fit),
+    "narrowing": ("What the data changed", "uncertain", fit_sections.narrowing),
     "evidence": ("Field evidence", "evidence", model_sections.evidence),
     "r0": ("Reproduction number", "infected", model_sections.reproduction),
     "trajectories": ("Trajectories", "states", model_sections.trajectories),
@@ -47,7 +50,18 @@ SECTIONS: dict[str, tuple[str, str, Callable[[Study, Section], None]]] = {
     "control": ("Control strategies", "objective", model_sections.control),
     "diagnostics": ("Diagnostics", "uncertain", sampling_sections.diagnostics),
 }
-_FINDINGS_ORDER = ("r0", "ranking", "elasticities", "ranges", "ensemble", "control", "evidence", "model")
+_FINDINGS_ORDER = (
+    "fit",
+    "r0",
+    "ranking",
+    "narrowing",
+    "elasticities",
+    "ranges",
+    "ensemble",
+    "control",
+    "evidence",
+    "model",
+)
 _PACKAGES = ("numpy", "scipy", "pandas", "SALib", "sympy", "numba", "llvmlite")
 _LATEX_ROWS, _WORKBOOK_ROWS = 1000, 4000
 
@@ -77,6 +91,7 @@ def write_report(
     n: int = 4096,
     seed: int = 0,
     rtol: float = RTOL,
+    draws: Given | None = None,
     constrain: bool = False,
     drop_failed: bool = False,
     figure_formats: Sequence[str] = ("png",),
@@ -85,6 +100,7 @@ def write_report(
 ) -> Report:
     """Write `out`/report.html with its tables, figures and manifest. By default it has every section that applies.
 
+    A model with observations is fitted first, unless `draws` gives a table of parameter values or a fit.
     A section that fails says so in the page and in the result's `failures`, and the others are kept.
     """
     n, seed = limits.whole_number(n, "n", 16), limits.whole_number(seed, "The seed", 0)
@@ -98,30 +114,44 @@ def write_report(
         drop_failed,
         listed(figure_formats) or ["png"],
     )
+    notes: list[Remark] = []
+    if draws is not None:
+        settings.draws = {name: x.tolist() for name, x in read_draws(model, draws, notes).items()}
     for key in settings.sections:
         require_known(key, SECTIONS, "a section of the report")
-        if not getattr(model, needs := SECTIONS[key][1]):
-            lacking = "uncertain parameters" if needs == "uncertain" else f"[{needs}] table"
-            raise InputError(f'The section "{key}" does not apply, since {model.name} has no {lacking}.')
+        if reason := _why_not(key, model, settings):
+            raise InputError(f'The section "{key}" does not apply, since {reason}.')
     for extension in settings.figure_formats:
         require_known(extension, ("png", "svg", "pdf"), "a format for figures")
     if constrain and not model.evidence:
         raise InputError(f"{model.name} has no [evidence] entries to constrain the draws with.")
     limits.check((1 << (n - 1).bit_length()) * (len(model.uncertain) + 2), limits.RUNS, "The study has too many runs")
     chosen_outputs(model, settings.outputs)
-    subject = json.dumps([model.identity(), asdict(settings) | {"figure_formats": None}])
+    subject = json.dumps([model.identity(), settings.record() | {"figure_formats": None}])
     with sole_writer(Path(out)):
         folder = OutputFolder(out, subject, overwrite, ["report.html", "manifest.json", "tables.xlsx"])
-        return _write(Study(model, settings, n_jobs, folder.for_runs), folder)
+        report = _write(Study(model, settings, n_jobs, folder.for_runs), folder)
+    report.notes += notes
+    return report
+
+
+def _why_not(key: str, model: Model, settings: Settings) -> str:
+    """Empty if the section applies."""
+    needs, drawn = SECTIONS[key][1], bool(settings.draws or model.observations)
+    if not getattr(model, needs) and not (needs == "uncertain" and settings.draws and key != "narrowing"):
+        return f"{model.name} has no {'uncertain parameters' if needs == 'uncertain' else f'[{needs}] table'}"
+    return {
+        "fit": "draws were given" * bool(settings.draws),
+        "narrowing": "there are no observations or draws" * (not drawn),
+        "ranges": "the ranges come from a fit or from given draws" * drawn,
+    }.get(key, "")
 
 
 def _write(study: Study, folder: OutputFolder) -> Report:
     model, settings, n_jobs = study.model, study.settings, study.n_jobs
-    keys = [
-        key
-        for key, (_, needs, _) in SECTIONS.items()
-        if getattr(model, needs) and key in (settings.sections or SECTIONS)
-    ]
+    # A fit is never used without its diagnosis.
+    wanted = [*(settings.sections or SECTIONS), "fit"]
+    keys = [key for key in SECTIONS if key in wanted and not _why_not(key, study.prior, settings)]
     with page.renderer(n_jobs) as renderer, progress.task("Writing the report", len(keys) + 1) as advance:
         parts = {key: Section(key, SECTIONS[key][0], settings.figure_formats, renderer) for key in keys}
         for key, section in parts.items():
@@ -153,9 +183,11 @@ def _write(study: Study, folder: OutputFolder) -> Report:
     manifest = {
         "format": FORMAT,
         "model": model.to_toml(),
-        "options": asdict(settings),
+        "options": settings.record(),
         "versions": _versions(),
     }
+    if model.joint:
+        manifest |= {"baseline": study.prior.under("baseline").to_toml(), "replaced": sorted(model.replaced)}
     result.notes += folder.write(
         files | {"manifest.json": json.dumps(manifest, indent=1).encode(), "report.html": html.encode()}
     )
@@ -206,7 +238,10 @@ def _methods(study: Study, section: Section) -> Section:
         f"{study.settings.rtol:g}, with a Rosenbrock method for any stiff run"
     )
     clauses: list[tuple[str, tuple[str, ...]]] = [(solver, ("Tsitouras 2011", "Hairer and Wanner 1996"))]
-    if model.uncertain:
+    if model.joint:
+        source = "the posterior" if study.fit else "a given table of draws"
+        clauses.append((f"{len(model.joint)} parameters were drawn together from {source}", ()))
+    elif model.uncertain:
         ties = listing(
             ["rank correlations"] * bool(model.correlations) + ["constraints"] * bool(model.binding_constraints)
         )
@@ -237,13 +272,16 @@ def repeat_report(
     record = read_record(path, ("model", "options", "versions"))
     try:
         model = Model(parse_toml(record["model"], str(path)), str(path))
+        if "baseline" in record:
+            model._history = Model(parse_toml(record["baseline"], str(path)), str(path)), ()
+            model.replaced = frozenset(record["replaced"])
         options = asdict(Settings(**record["options"]))
         changed = [
             f"{name} {record['versions'].get(name)} (now {now})"
             for name, now in _versions().items()
             if record["versions"].get(name) != now
         ]
-    except (TypeError, AttributeError):
+    except (TypeError, AttributeError, KeyError):
         raise InputError(f"{path} is damaged: its model or options are not as nipahsa writes them.") from None
     if changed:
         warn(f"The report was made with {', '.join(changed)}, so the numbers may differ a little.")
