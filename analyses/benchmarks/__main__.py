@@ -3,7 +3,9 @@
 import sys
 from importlib import import_module
 
-PARTS = {"commands": "studies", "ratios": "studies"} | {name: name for name in ("control", "throughput", "structure")}
+PARTS = {"commands": "studies", "ratios": "studies"} | {
+    name: name for name in ("control", "throughput", "structure", "fitting")
+}
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:

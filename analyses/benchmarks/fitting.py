@@ -1,0 +1,118 @@
+"""Effective draws a second on one core, against NumPyro's NUTS with diffrax.
+
+Both are judged from repeats: a mean that varies between seeds by 1/m of the posterior's variance is worth m draws.
+"""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import nipahsa
+from analyses.benchmarks.timing import in_new_process, one_core
+
+EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
+REPEATS, WARM_UP, DRAWS = 20, 300, 1000
+
+
+def _numpyro(model: nipahsa.Model) -> Callable[[int], np.ndarray]:
+    import diffrax
+    import jax
+    import jax.numpy as jnp
+    import numpyro
+    from numpyro import distributions as dist
+    from numpyro.infer.hmc import hmc
+    from numpyro.infer.util import initialize_model
+
+    numpyro.enable_x64()
+    seen = jnp.array([one.values for one in model.observations.values()])
+    times = jnp.array(next(iter(model.observations.values())).times)
+
+    def solved(field: Callable, start: list) -> jax.Array:
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(field),
+            diffrax.Tsit5(),
+            0,
+            times[-1],
+            0.1,
+            jnp.array(start),
+            saveat=diffrax.SaveAt(ts=times),
+            stepsize_controller=diffrax.PIDController(1e-6, 1e-6),
+            adjoint=diffrax.ForwardMode(),
+            max_steps=1000,
+            throw=False,
+        ).ys.T
+
+    def positive(name: str, mean: float, sd: float) -> jax.Array:
+        return numpyro.sample(name, dist.TruncatedNormal(mean, sd, low=0))
+
+    def school() -> None:
+        beta, gamma, phi = (
+            positive("beta", 2, 1),
+            positive("gamma", 0.4, 0.5),
+            numpyro.sample("phi", dist.Exponential(5)),
+        )
+        ill = solved(lambda t, y, _: jnp.array([-beta * y[0] / 763, beta * y[0] / 763 - gamma]) * y[1], [762.0, 1.0])[1]
+        numpyro.sample("seen", dist.NegativeBinomial2(ill, 1 / phi), obs=seen[0])
+
+    def hares() -> None:
+        a, b, c, d = (positive(name, *((1, 0.5) if name in "ac" else (0.05, 0.05))) for name in "abcd")
+        start = [numpyro.sample(name, dist.LogNormal(np.log(10), 1)) for name in ("hares_0", "lynx_0")]
+        sds = jnp.array([numpyro.sample(name, dist.LogNormal(-1, 1)) for name in ("hare_noise", "lynx_noise")])
+        levels = solved(lambda t, y, _: jnp.array([a - b * y[1], d * y[0] - c]) * y, start)
+        numpyro.sample("seen", dist.LogNormal(jnp.log(levels), sds[:, None]), obs=seen)
+
+    # It starts at the posterior's mean, which spares it the false modes.
+    strategy = numpyro.infer.init_to_value(values=nipahsa.fit(model).posterior.mean().to_dict())
+    program = {"school": school, "hares": hares}[model.name]
+    info = initialize_model(jax.random.key(0), program, init_strategy=strategy, forward_mode_differentiation=True)
+    begin, step = hmc(info.potential_fn, algo="NUTS")
+
+    @jax.jit
+    def chain(key: jax.Array) -> dict:
+        state = begin(info.param_info, WARM_UP, dense_mass=True, forward_mode_differentiation=True, rng_key=key)
+        _, points = jax.lax.scan(lambda state, _: (new := step(state), new.z), state, length=WARM_UP + DRAWS)
+        return jax.vmap(info.postprocess_fn)(points)
+
+    def draws(seed: int) -> np.ndarray:
+        found = chain(jax.random.key(seed))
+        return np.column_stack([found[name][WARM_UP:] for name in model.uncertain])
+
+    return draws
+
+
+def _compared(name: str) -> list[dict]:
+    model = nipahsa.load(EXAMPLES / f"{name}.toml")
+    samplers = {
+        "nipahsa": lambda seed: nipahsa.fit(model, seed=seed, n_jobs=1).posterior.to_numpy(),
+        "NumPyro": _numpyro(model),
+    }
+    draws, seconds = {key: [] for key in samplers}, dict.fromkeys(samplers, 0.0)
+    for seed in range(REPEATS + 1):
+        for key, sampler in samplers.items():
+            start, found = time.perf_counter(), sampler(seed)
+            if seed:  # the first compiles
+                seconds[key] += (time.perf_counter() - start) / REPEATS
+                draws[key].append(found)
+    rows = []
+    for key, each in draws.items():
+        worth = 1 / np.mean(np.mean(each, axis=1).var(axis=0, ddof=1) / np.vstack(each).var(axis=0))
+        rows.append(
+            {
+                "data": name,
+                "sampler": key,
+                "seconds": seconds[key],
+                "effective draws": worth,
+                "a second": worth / seconds[key],
+            }
+        )
+    return [row | {"ours over this": rows[0]["a second"] / row["a second"]} for row in rows]
+
+
+def fitting() -> pd.DataFrame:
+    with one_core():
+        rows = [row for name in ("school", "hares") for row in _compared(name)]
+    whole = min(in_new_process("-m", "nipahsa", "fit", str(EXAMPLES / "school.toml"))["seconds"] for _ in range(3))
+    return pd.DataFrame([*rows, {"data": "school", "sampler": "the whole command", "seconds": whole}])
