@@ -16,14 +16,15 @@ PAGES = [ROOT / "README.md", ROOT / "results" / "README.md", *sorted((ROOT / "do
 @pytest.mark.filterwarnings("ignore:.*non-interactive")
 @pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/python.md", "docs/model-file.md"])
 def test_the_examples_run_and_print_what_is_shown(cli, page):
-    """A block of TOML or CSV that begins with "# NAME" is that file.
+    """A block of TOML or CSV that begins with "# NAME" is that file, and with "# more of NAME" is added to it.
 
     A block of text is output of the command before it.
     """
     namespace, printed, ran = {}, "", 0
     for language, code in re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL):
-        if name := re.match(r"# (\S+\.(toml|csv))\n", code):
-            Path(name[1]).write_text(code, encoding="utf-8")
+        if name := re.match(r"# (more of )?(\S+\.(toml|csv))\n", code):
+            with Path(name[2]).open("a" if name[1] else "w", encoding="utf-8") as file:
+                file.write(code)
         elif language == "python":
             exec(code, namespace)
             ran += 1
