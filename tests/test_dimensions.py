@@ -222,7 +222,7 @@ SERIES = {"time": "date", "column": "x"}
             r'data."m\[age, place\]": .* has 3 rows of 2 numbers, but 2 \(age\) by 3 \(place\)',
         ),
         ("m[age, place]", "1,2,3\n4,5,6\n7,8,9\n", {}, "has 3 rows of 3 numbers"),
-        ("m[age, place]", "1,2,3,4\n4,5,6,7\n", {}, "no label of age"),
+        ("m[age, place]", "1,2,3,4\n4,5,6,7\n", {}, "2 rows of 4 numbers, but 2 .age. by 3"),
         ("m[age, place]", ",north,south,west\nyoung,1,2,3\n65+,4,5,6\n", {}, 'row 1: "west" is no label of place'),
         ("m[age, place]", "1,2,3\n4,,6\n", {}, "row 2: column 2 has no number"),
         (

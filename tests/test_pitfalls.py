@@ -119,7 +119,7 @@ def test_samples_cannot_be_analysed_by_the_wrong_method():
     runs = nipahsa.evaluate(sir(), nipahsa.sample(sir(), "morris"))
     with pytest.raises(InputError, match="their design is morris"):
         nipahsa.analyze(runs, method="sobol")
-    with pytest.raises(InputError, match="suits prcc, delta and pawn"):
+    with pytest.raises(InputError, match="suits prcc, delta, pawn and shapley"):
         nipahsa.analyze(nipahsa.evaluate(sir(), runs.samples), method="sobol")
 
 
@@ -136,5 +136,5 @@ def test_salib_gets_copies_and_never_a_failed_run():
 
 @pytest.mark.parametrize("method", ["sobol", "morris", "efast"])
 def test_methods_that_assume_independence_refuse_correlations(method):
-    with pytest.raises(InputError, match="Use prcc, delta or pawn"):
+    with pytest.raises(InputError, match="Use shapley, prcc, delta or pawn"):
         nipahsa.rank(sir(correlations={"beta": {"gamma": 0.5}}), method)

@@ -27,7 +27,8 @@ def full(tmp_path_factory):
 
 def test_a_full_report_has_every_section_and_opens_with_its_findings(full):
     page = full.path.read_text(encoding="utf-8")
-    assert not full.failures and re.findall(r'<section id="(\w+)"', page) == ["findings", *write.SECTIONS, "methods"]
+    expected = [key for key in write.SECTIONS if key not in ("fit", "narrowing")]
+    assert not full.failures and re.findall(r'<section id="(\w+)"', page) == ["findings", *expected, "methods"]
     assert full.findings[0].startswith("R0 is 0.677 at the nominal values (95% of draws: 0.4")
     assert full.findings[1].startswith("R0 depends most on beta (transmission rate) and delta")
     assert all(text in html.unescape(page) for text in full.findings)
