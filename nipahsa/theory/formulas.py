@@ -62,7 +62,7 @@ def closed_forms(
         return to_sympy(substitute(roots, fixed), exact=True)
 
     def agrees(expression: Any, value: float) -> bool:
-        return bool(np.isclose(complex(expression.xreplace(point).n()), value, rtol=1e-8, atol=0))
+        return bool(np.isclose(complex(sympy.N(expression.xreplace(point))), value, rtol=1e-8, atol=0))
 
     def solve_state() -> dict[Any, Any] | None:
         free = theory.disease_free
