@@ -52,6 +52,8 @@ Times = Annotated[int, typer.Option("--times", help="How many evenly spaced time
 Draws = Annotated[
     Path | None, option("--draws", metavar="FILE", help="A table of draws, such as a fit's posterior.csv.")
 ]
+Stochastic = Annotated[bool | None, option("--stochastic/--no-stochastic", help="Let the flows happen by chance.")]
+Replicates = Annotated[int | None, option("--replicates", help="Runs by chance for each draw.")]
 RTOL = 1e-7
 
 # Groups of options that `command` adds. A command asks for one by naming it as a parameter.

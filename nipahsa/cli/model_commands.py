@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import nipahsa
-from nipahsa.cli.app import RTOL, Names, OutputNames, Rtol, Series, Times, command, option
+from nipahsa.cli.app import RTOL, Names, OutputNames, Replicates, Rtol, Seed, Series, Stochastic, Times, command, option
 from nipahsa.errors import InputError
 from nipahsa.remarks import Kind, Remark
 
@@ -112,8 +112,10 @@ def check(source: "Source", printer: "Printer") -> None:
             notes=[Remark(Kind.AUTHOR, note) for note in model.notes],
             warnings=model.doubts() if not model.evidence else [],
         ),
-        nipahsa.simulate(model),
+        nipahsa.simulate(model, stochastic=False),
     ]
+    if model.stochastic or model.superspreading:
+        results.append(nipahsa.simulate(model, stochastic=True, times=2))
     objective = [model.objective.running, model.objective.terminal] if model.objective else []
     used = model.inputs_behind(
         [
@@ -121,6 +123,7 @@ def check(source: "Source", printer: "Printer") -> None:
             *(output.expression for output in model.outputs.values()),
             *model.definitions.values(),
             *model.constraints.values(),
+            *([model.superspreading.k] if model.superspreading else []),
             *(formula for one in model.observations.values() for formula in one.formulas),
         ]
     )
@@ -165,18 +168,38 @@ def check(source: "Source", printer: "Printer") -> None:
 
 @command
 def simulate(
-    source: "Source", printer: "Printer", series: Series = None, times: Times = 101, rtol: Rtol = RTOL
+    source: "Source",
+    printer: "Printer",
+    jobs: int | None,
+    series: Series = None,
+    times: Times = 101,
+    stochastic: Stochastic = None,
+    replicates: Replicates = None,
+    seed: Seed = 0,
+    rtol: Rtol = RTOL,
 ) -> None:
-    """Solve one trajectory, ending at the horizon."""
+    """Solve one trajectory to the horizon, or several by chance."""
     printer.claim(source.changed)
-    printer.show_one("trajectory", nipahsa.simulate(source.changed, series=series, times=times, rtol=rtol))
+    printer.show_one(
+        "trajectory",
+        nipahsa.simulate(
+            source.changed,
+            series=series,
+            times=times,
+            rtol=rtol,
+            stochastic=stochastic,
+            replicates=replicates,
+            seed=seed,
+            n_jobs=jobs,
+        ),
+    )
 
 
 @command
 def r0(source: "Source", printer: "Printer") -> None:
     """R0 with its formula, blocks and disease-free state.
 
-    Tables: r0, start (R_start), F, V.
+    Tables: r0, start (R_start), F, V, outbreak (the chance that one case starts a major one).
     """
     import pandas as pd
 
@@ -185,7 +208,9 @@ def r0(source: "Source", printer: "Printer") -> None:
     matrices = {name: getattr(result, name).rename_axis("into / from").reset_index for name in "FV"}
     start = pd.DataFrame({"name": ["R_start"], "value": [result.R_start]})
     also = ["start", *(matrices if len(result.F) <= 8 else ())]
-    printer.show({"r0": result.to_frame, "start": start.copy, **matrices}, result, also=also)
+    # Not every model can be left to chance, so that table is saved only if it was asked for.
+    outbreak = {"outbreak": result.outbreak} if printer.table == "outbreak" else {}
+    printer.show({"r0": result.to_frame, "start": start.copy, **matrices, **outbreak}, result, also=also)
 
 
 @command

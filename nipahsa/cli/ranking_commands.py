@@ -16,9 +16,11 @@ from nipahsa.cli.app import (
     Levels,
     Names,
     OutputNames,
+    Replicates,
     Rtol,
     SecondOrder,
     Seed,
+    Stochastic,
     Times,
     command,
     option,
@@ -78,6 +80,8 @@ def rank(
         option("--against", metavar="NAME", help="Rank the difference from this scenario, or from baseline."),
     ] = None,
     draws: Draws = None,
+    stochastic: Stochastic = None,
+    replicates: Replicates = None,
     groups: Groups = False,
     second_order: SecondOrder = False,
     levels: Levels = 4,
@@ -106,6 +110,7 @@ def rank(
         "candidates": candidates,
     }
     options |= {"drop_failed": drop_failed, "rtol": rtol, "n_jobs": jobs, "against": against, "draws": draws}
+    options |= {"stochastic": stochastic, "replicates": replicates}
     if ranges and len(chosen) > 1:
         raise InputError("--ranges takes one method.")
     out = printer.claim(model)

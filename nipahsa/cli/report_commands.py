@@ -14,8 +14,10 @@ from nipahsa.cli.app import (
     Names,
     OutputNames,
     Overwrite,
+    Replicates,
     Rtol,
     Seed,
+    Stochastic,
     command,
     option,
 )
@@ -57,6 +59,8 @@ def report(
         Names, option("--figures", metavar="png|svg|pdf", help="The format of exported figures. Repeatable.")
     ] = None,
     draws: Draws = None,
+    stochastic: Stochastic = None,
+    replicates: Replicates = None,
     constrain: Constrain = False,
     drop_failed: DropFailed = False,
     rtol: Rtol = RTOL,
@@ -71,6 +75,8 @@ def report(
         "rtol": rtol,
         "constrain": constrain,
         "draws": draws,
+        "stochastic": stochastic,
+        "replicates": replicates,
     }
     options |= {
         "drop_failed": drop_failed,

@@ -12,9 +12,11 @@ from nipahsa.cli.app import (
     Draws,
     Names,
     OutputNames,
+    Replicates,
     Rtol,
     Seed,
     Series,
+    Stochastic,
     command,
     option,
 )
@@ -23,6 +25,8 @@ from nipahsa.errors import InputError
 if TYPE_CHECKING:
     from nipahsa.cli.source import Source
     from nipahsa.cli.terminal import Printer
+
+_MOST_LISTED = 100_000
 
 
 @command
@@ -47,14 +51,16 @@ def ensemble(
     seed: Seed = 0,
     sampler: Annotated[str, typer.Option("--sampler", help="sobol, lhs or random.")] = "sobol",
     draws: Draws = None,
+    stochastic: Stochastic = None,
+    replicates: Replicates = None,
     constrain: Constrain = False,
     series: Series = None,
     rtol: Rtol = RTOL,
 ) -> None:
     """Monte Carlo over the baseline and the scenarios.
 
-    By default all the model's scenarios run. Tables: ensemble, probabilities, averted, best, draws, bands;
-    evidence and narrowing with --constrain; information with --minimise or --maximise.
+    By default all the model's scenarios run. Tables: ensemble, probabilities, averted, best, draws, bands; variance
+    and paths by chance; evidence and narrowing with --constrain; information with --minimise or --maximise.
     """
     from nipahsa.ensemble.result import direction
     from nipahsa.runs.readout import chosen_outputs
@@ -74,8 +80,10 @@ def ensemble(
         seed=seed,
         sampler=sampler,
         draws=draws,
+        stochastic=stochastic,
+        replicates=replicates,
         constrain=constrain,
-        series=series if printer.out or printer.table == "bands" else (),
+        series=series if printer.out or printer.table in ("bands", "paths") else (),
         rtol=rtol,
         n_jobs=jobs,
         out=printer.claim(model),
@@ -86,6 +94,12 @@ def ensemble(
         "averted": result.averted,
     }
     tables |= {"best": result.best, "draws": result.draws, "bands": result.bands.copy}
+    if result.replicates:
+        tables["paths"] = result.paths.copy
+        if len(result.runs["baseline"].values) > _MOST_LISTED and printer.table != "draws":
+            del tables["draws"]  # the saved runs hold them
+    if result.replicates > 1 or printer.table == "variance":
+        tables["variance"] = result.variance
     figures: dict[str, Any] = {
         kind: (result, kind) for kind in ("fans", "outcomes", "averted")[: 2 + (len(result.runs) > 1)]
     }
@@ -96,7 +110,7 @@ def ensemble(
         results.append(result.value_of_information(aim, better))
         tables["information"], figures["information"] = results[-1].to_frame, (results[-1], None)
     compared = result._comparisons() if len(result.runs) > 1 and printer.format == "table" else {}
-    also = ["probabilities", *compared.items(), "evidence", "narrowing", "information"]
+    also = ["probabilities", "variance", *compared.items(), "evidence", "narrowing", "information"]
     printer.show(tables, *results, also=also, figures=figures)
 
 

@@ -11,8 +11,9 @@ from typing import Any
 import llvmlite.binding as llvm
 import numpy as np
 
+from nipahsa.engine import bits
 from nipahsa.engine.elementary import EXPANSIONS, POWER_OF_TWO, ROUNDER
-from nipahsa.engine.program import Routine
+from nipahsa.engine.program import Loop, Routine
 from nipahsa.engine.stack import with_stack
 from nipahsa.formulas.graph import LOGICAL, Array, Expr, ordered
 from nipahsa.formulas.lookups import TABLES
@@ -80,11 +81,14 @@ class _Function:
     def __init__(self, module: _Module, routine: Routine) -> None:
         self.module, self.rows = module, routine.workspace.index
         self.real, self.flag = f"<{module.lanes} x double>", f"<{module.lanes} x i1>"
+        self.whole = f"<{module.lanes} x i64>"
         self.lines: list[str] = []
         self.block = "block0"
         for statement in routine.statements:
             if isinstance(statement, Routine):
                 self.lines.append(f"call void @{module.define(statement)}(ptr %w)")
+            elif isinstance(statement, Loop):
+                self.repeat(statement)
             elif isinstance(statement, dict):
                 self.assign(statement)
             elif len(statement):
@@ -135,11 +139,42 @@ class _Function:
         return self.known[root]
 
     def power_of_two(self, whole: str) -> str:
-        bits = f"<{self.module.lanes} x i64>"
         biased = self.emit(f"fadd {self.real} {whole}, {self.constant(ROUNDER + 1023)}")
-        as_bits = self.emit(f"bitcast {self.real} {biased} to {bits}")
-        as_exponent = self.emit(f"shl {bits} {as_bits}, splat (i64 52)")
-        return self.emit(f"bitcast {bits} {as_exponent} to {self.real}")
+        as_bits = self.emit(f"bitcast {self.real} {biased} to {self.whole}")
+        as_exponent = self.emit(f"shl {self.whole} {as_bits}, splat (i64 52)")
+        return self.emit(f"bitcast {self.whole} {as_exponent} to {self.real}")
+
+    def on_bits(self, op: str, a: str, b: str | int) -> str:
+        b = b if isinstance(b, str) else f"splat (i64 {b - (b >> 63 << 64)})"
+        return self.emit(f"{op} {self.whole} {a}, {b}")
+
+    def as_bits(self, value: str) -> str:
+        return self.emit(f"bitcast {self.real} {value} to {self.whole}")
+
+    def below_point(self, value: str, shift: int, power: int) -> str:
+        """The top bits of `value` as the fraction of a number from 2^power to twice that."""
+        joined = self.on_bits("or", self.on_bits("lshr", value, shift), (1023 + power) << 52)
+        return self.emit(f"bitcast {self.whole} {joined} to {self.real}")
+
+    def hashed(self, key: str, position: str) -> str:
+        """From 1 to 2."""
+        factors = zip((key, position), (bits.KEY_FACTOR, bits.POSITION_FACTOR), strict=True)
+        value = self.on_bits("add", *(self.on_bits("mul", self.as_bits(x), factor) for x, factor in factors))
+        for shift, factor in bits.MIXING:
+            value = self.on_bits("mul", self.on_bits("xor", value, self.on_bits("lshr", value, shift)), factor)
+        return self.below_point(value, 12, 0)
+
+    def repeat(self, loop: Loop) -> None:
+        test, body, after = (f"{kind}{len(self.lines)}" for kind in ("test", "body", "after"))
+        self.lines += [f"br label %{test}", f"{test}:"]
+        turn, mask = self.emit(f"phi i64 [0, %{self.block}], [%next{test}, %{body}]"), f"i{self.module.lanes}"
+        going = self.emit(f"fcmp une {self.real} {self.load(self.rows[loop.going])}, zeroinitializer")
+        some = self.emit(f"icmp ne {mask} {self.emit(f'bitcast {self.flag} {going} to {mask}')}, 0")
+        again = self.emit(f"and i1 {some}, {self.emit(f'icmp ult i64 {turn}, {loop.most}')}")
+        self.lines += [f"br i1 {again}, label %{body}, label %{after}", f"{body}:"]
+        self.lines += [f"call void @{self.module.define(loop.body)}(ptr %w)", f"%next{test} = add i64 {turn}, 1"]
+        self.lines += [f"br label %{test}", f"{after}:"]
+        self.block = after
 
     def gather(self, table: Array, places: str) -> str:
         lanes, table = self.module.lanes, self.module.tables.setdefault(id(table), table)
@@ -152,7 +187,7 @@ class _Function:
 
     def lookup(self, knots: Array, values: Array, x: str) -> str:
         """A binary search in every lane at once."""
-        whole, place, left = f"<{self.module.lanes} x i64>", "zeroinitializer", len(knots)
+        whole, place, left = self.whole, "zeroinitializer", len(knots)
         while left > 1:
             further = self.emit(f"add {whole} {place}, splat (i64 {left // 2})")
             reached = self.emit(f"fcmp ole {self.real} {self.gather(knots, further)}, {x}")
@@ -184,6 +219,11 @@ class _Function:
             return self.reach(EXPANSIONS[op](args[0]))
         if op == POWER_OF_TWO:
             return self.power_of_two(self.number(args[0]))
+        if op == bits.UNIFORM:
+            return self.hashed(*map(self.number, args))
+        if op == bits.EXPONENT:
+            biased = self.below_point(self.as_bits(self.number(args[0])), 52, 52)
+            return self.emit(f"fsub {self.real} {biased}, {self.constant(bits.WHOLE + 1023)}")
         if op == "lookup":
             return self.lookup(*TABLES[int(args[0].value)], self.number(args[1]))
         if op == "not":

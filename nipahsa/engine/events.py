@@ -96,6 +96,11 @@ class Events:
     def watch(self) -> dict[Expr, Expr]:
         return dict(zip(self._rows, self._watched, strict=True))
 
+    def turned(self, new: Mapping[Expr, Expr]) -> Expr:
+        """Whether a comparison differs, for these new values, from what it was when last watched."""
+        now = substitute(self._tests, new)
+        return any_of([negated(apply("eq", was, test)) for was, test in zip(self._rows, now, strict=False)])
+
     def crossings(self, at_end: Mapping[Expr, Expr], h: Expr, tolerance: Expr) -> tuple[dict[Expr, Expr], Expr, Expr]:
         """The rows after a step, whether a comparison turned, and the shorter step to take if it did so too early.
 

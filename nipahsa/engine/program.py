@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from nipahsa.formulas.graph import Array, Expr, ordered, substitute, symbol
+from nipahsa.formulas.graph import Array, Expr, ordered, substitute, symbol, where
 
 # Up to this many operations, code is repeated in place so that values stay in registers. Past it the
 # compile time would show, so the code stands once and is called.
@@ -41,17 +41,29 @@ class Workspace:
 
 
 @dataclass(eq=False)
+class Loop:
+    """Calls `body` for as long as the row `going` is not 0 in some lane, but at `most` so often."""
+
+    body: Routine
+    going: Expr
+    most: int
+
+
+@dataclass(eq=False)
 class Routine:
-    """Statements in order: simultaneous assignments, calls, and tables of row updates.
+    """Statements in order: simultaneous assignments, calls, loops, and tables of row updates.
 
     Each line (d, a, b, c) of a table means row d = row a - row b * row c.
     """
 
     workspace: Workspace
-    statements: list[dict[Expr, Expr] | Routine | Array] = field(default_factory=list)
+    statements: list[dict[Expr, Expr] | Routine | Loop | Array] = field(default_factory=list)
 
     def assign(self, targets: Iterable[Expr], values: Iterable[Expr]) -> None:
         self.statements.append(dict(zip(targets, values, strict=True)))
+
+    def assign_where(self, condition: Expr, new: Mapping[Expr, Expr]) -> None:
+        self.assign(new, (where(condition, value, row) for row, value in new.items()))
 
     def keep(self, values: Sequence[Expr]) -> list[Expr]:
         """Compute values now, into rows of their own."""

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from nipahsa.engine import driver, jit
+from nipahsa.engine.jumper import KEY, Jumper
 from nipahsa.engine.methods import Method, rodas, tsitouras
 from nipahsa.engine.stack import with_stack
-from nipahsa.engine.stepper import Stepper
+from nipahsa.engine.stepper import Machine, Stepper
 from nipahsa.engine.switches import Switches
-from nipahsa.engine.system import Status, System
-from nipahsa.formulas.graph import TIME, Array, Evaluator, Expr, dependents, ordered, substitute, symbol
+from nipahsa.engine.system import Jump, Status, System
+from nipahsa.formulas.graph import TIME, Array, Evaluator, dependents, ordered, substitute, symbol
 
 RTOL = 1e-7
 # Set in a worker thread, so that the thread which caught Ctrl-C can stop it.
@@ -32,7 +33,7 @@ class Solution:
     peak_times: Array
     traces: Array  # by run, time and trace
     status: Array
-    negative: Array  # which of the system's counts fell below zero, or -1
+    marks: Array  # which of the system's counts fell below zero, or -1; for jumps, 1 if the run leapt
 
 
 class _Solver:
@@ -40,31 +41,85 @@ class _Solver:
 
     def __init__(self, system: System) -> None:
         jumps = [value for event in system.events for value in event.formulas]
-        roots = [*system.rates, *system.finals, *system.peaks, *system.traces, *jumps]
+        flows = [x for jump in system.jumps for x in (jump.rate, *(amount for _, amount in jump.changes))]
+        roots = [*system.rates, *system.finals, *system.peaks, *system.traces, *jumps, *flows]
         moving = dependents(roots, [TIME, *system.states])
         outermost = ordered(roots, lambda node: node not in moving)
         constants = [node for node in outermost if node not in moving and node.op != "number"]
         self._constants = [symbol(f"@constant{k}") for k in range(len(constants))]
         rows = dict(zip(constants, self._constants, strict=True))
-
-        def hoisted(expressions: Sequence[Expr]) -> tuple[Expr, ...]:
-            return tuple(substitute(expressions, rows))
+        if system.jumps:
+            constants, self._constants = [*constants, KEY], [*self._constants, KEY]
 
         events = tuple(event.mapped(lambda formulas: substitute(formulas, rows)) for event in system.events)
-        parts: dict[str, Any] = {k: hoisted(getattr(system, k)) for k in ("rates", "finals", "peaks", "traces")}
-        self._system = replace(system, events=events, **parts)
+        moved = dict(zip(flows, substitute(flows, rows), strict=True))
+        hoisted = tuple(
+            Jump(moved[jump.rate], tuple((state, moved[x]) for state, x in jump.changes), jump.stream)
+            for jump in system.jumps
+        )
+        self._system = replace(system.substituted(rows), events=events, jumps=hoisted)
         self.inputs = Evaluator([*constants, *system.initial])
-        self.switches = Switches([*system.rates, *system.peaks], system.states, system.events)
-        self._steppers: dict[Method, Stepper] = {}
+        self.switches = Switches([*system.rates, *system.peaks, *flows], system.states, system.events)
+        self._machines: dict[Method | bool, Machine] = {}
 
-    def stepper(self, method: Method) -> Stepper:
+    def machine(self, method: Method | bool) -> Machine:
+        """For jumps, the method is whether to leap."""
         with _compiling:
-            if method not in self._steppers:
-                self._steppers[method] = Stepper(self._system, self._constants, method)
-            return self._steppers[method]
+            if method not in self._machines:
+                parts = self._system, self._constants
+                self._machines[method] = Jumper(*parts, method) if isinstance(method, bool) else Stepper(*parts, method)
+            return self._machines[method]
 
 
 _solver = lru_cache(maxsize=64)(_Solver)
+
+
+class _Batch:
+    """The inputs and the results of some runs, which several machines may take turns at."""
+
+    def __init__(
+        self, system: System, values: Mapping[str, Any], count: int, horizon: float, times: Sequence[float] | Array
+    ) -> None:
+        with _compiling:
+            self._solver, self._drive = _solver(system), jit.compiled(driver.drive, driver.SIGNATURE)
+        self._system, self._horizon = system, horizon
+        inputs, switches = self._solver.inputs.matrix(values, count), self._solver.switches
+        own, shared = switches.times(values, count, horizon)
+        self._given = inputs, np.ascontiguousarray(own), shared, np.append(np.asarray(times, dtype=float), np.inf)
+        self._results = np.empty((len(system.finals) + 2 * len(system.peaks) + 1, count))
+        self._traces = np.empty((count, len(times), len(system.traces)))
+        self.signals = np.full(count, Status.NOT_FINITE, dtype=np.int8)
+        self.valid = np.isfinite(inputs[-len(system.states) :]).all(axis=0) & switches.regular(values, count)
+
+    def run(self, method: Method | bool, chosen: Array, rtol: float = RTOL, deep: bool = False) -> None:
+        queue = np.flatnonzero(chosen)
+        if not len(queue):
+            return
+        machine = self._solver.machine(method)
+        work, lanes = machine.workspace.allocate(driver.LANES), driver.idle_lanes()
+        work[[driver.Row.HORIZON, driver.Row.RTOL, driver.Row.DEEP]] = [[self._horizon], [rtol], [deep]]
+        started, budget = 0, max(4, 2_000_000 // len(work))
+        while started < len(queue) or (lanes[0] >= 0).any():
+            if (event := cancelled.get()) and event.is_set():
+                raise KeyboardInterrupt
+            batch = (queue, *self._given, self._results, self._traces, self.signals)
+            turn = partial(self._drive, machine.addresses, machine.first_rows, work, lanes, started, budget, *batch)
+            started = with_stack(machine.stack_bytes, turn)
+
+    def solution(self, good: Array | Status) -> Solution:
+        """`good` is the status of the runs that reached the horizon."""
+        failed, results, finals, peaks = (
+            self.signals != driver.LANDED,
+            self._results,
+            len(self._system.finals),
+            len(self._system.peaks),
+        )
+        results[:, failed], self._traces[failed] = np.nan, np.nan
+        status = np.where(failed, self.signals, good).astype(np.int8)
+        peak_values, peak_times = results[finals : finals + peaks], results[finals + peaks : -1]
+        peak_times[~np.isfinite(peak_values)] = np.nan
+        marks = np.where(failed, -1, results[-1]).astype(int)
+        return Solution(results[:finals], peak_values, peak_times, self._traces, status, marks)
 
 
 def solve(
@@ -81,44 +136,21 @@ def solve(
 
     `times` must be sorted. With `deep`, errors stay relative however far a state decays.
     """
-    with _compiling:
-        solver, drive = _solver(system), jit.compiled(driver.drive, driver.SIGNATURE)
-    inputs = solver.inputs.matrix(values, count)
-    switches, shared = solver.switches.times(values, count, horizon)
-    stops = np.append(np.asarray(times, dtype=float), np.inf)
-    finals, peaks = len(system.finals), len(system.peaks)
-    results = np.empty((finals + 2 * peaks + 1, count))
-    traces = np.empty((count, len(times), len(system.traces)))
-    signals = np.full(count, Status.NOT_FINITE, dtype=np.int8)
+    batch = _Batch(system, values, count, horizon, times)
+    batch.run(tsitouras, batch.valid, rtol, deep)
+    rebounded = batch.signals == driver.REBOUND
+    batch.run(tsitouras, rebounded, rtol, True)
+    implicit = batch.valid & (batch.signals != driver.LANDED)
+    batch.run(rodas, implicit & ~rebounded, rtol, deep)
+    batch.run(rodas, implicit & (rebounded | (batch.signals == driver.REBOUND)), rtol, True)
+    return batch.solution(np.where(implicit, Status.OK_STIFF, Status.OK))
 
-    def run(method: Method, chosen: Array, deep: bool) -> None:
-        queue = np.flatnonzero(chosen)
-        if not len(queue):
-            return
-        stepper = solver.stepper(method)
-        work, lanes = stepper.workspace.allocate(driver.LANES), driver.idle_lanes()
-        work[[driver.Row.HORIZON, driver.Row.RTOL, driver.Row.DEEP]] = [[horizon], [rtol], [deep]]
-        started, budget = 0, max(4, 2_000_000 // len(work))
-        while started < len(queue) or (lanes[0] >= 0).any():
-            if (event := cancelled.get()) and event.is_set():
-                raise KeyboardInterrupt
-            batch = (queue, inputs, np.ascontiguousarray(switches), shared, stops, results, traces, signals)
-            turn = partial(drive, stepper.addresses, stepper.first_rows, work, lanes, started, budget, *batch)
-            started = with_stack(stepper.stack_bytes, turn)
 
-    valid = np.isfinite(inputs[-len(system.states) :]).all(axis=0) & solver.switches.regular(values, count)
-    run(tsitouras, valid, deep)
-    rebounded = signals == driver.REBOUND
-    run(tsitouras, rebounded, True)
-    implicit = valid & (signals != driver.LANDED)
-    run(rodas, implicit & ~rebounded, deep)
-    run(rodas, implicit & (rebounded | (signals == driver.REBOUND)), True)
-
-    failed = signals != driver.LANDED
-    results[:, failed], traces[failed] = np.nan, np.nan
-    status = np.where(failed, signals, np.where(implicit, Status.OK_STIFF, Status.OK)).astype(np.int8)
-    peak_values, peak_times = results[finals : finals + peaks], results[finals + peaks : -1]
-    peak_times[~np.isfinite(peak_values)] = np.nan
-    return Solution(
-        results[:finals], peak_values, peak_times, traces, status, np.where(failed, -1, results[-1]).astype(int)
-    )
+def solve_jumps(
+    system: System, values: Mapping[str, Any], count: int, horizon: float, times: Sequence[float]
+) -> Solution:
+    """The same for a system of jumps. The values hold each run's `KEY`."""
+    batch = _Batch(system, values, count, horizon, times)
+    batch.run(False, batch.valid)
+    batch.run(True, batch.signals == driver.STIFF)
+    return batch.solution(Status.OK)

@@ -51,25 +51,39 @@ STIFF_STEPS = 1500
 
 
 # Unlike the model's own min and max, these are one instruction and give `b` if either is NaN.
-def _least(a: Expr, b: Operand) -> Expr:
+def least(a: Expr, b: Operand) -> Expr:
     return where(a < b, a, b)
 
 
-def _most(a: Expr, b: Operand) -> Expr:
+def most(a: Expr, b: Operand) -> Expr:
     return where(a > b, a, b)
 
 
-class Stepper:
-    """The compiled kernels for a system and a method.
+class Machine:
+    """Kernels for the driver, which writes `constants`, and then the initial states, into consecutive rows."""
 
-    The driver writes `constants`, and then the initial states, into consecutive rows.
-    """
+    def __init__(self, system: System, constants: Sequence[Expr]) -> None:
+        self.workspace = Workspace()
+        self.workspace.place(_SHARED.values())
+        self._input_row = self.workspace.place([*constants, *system.states])
+
+    def _compile(self, restart: Routine, step: Routine, traces: Sequence[Expr], results: Sequence[Expr]) -> None:
+        trace, finish, rows = Routine(self.workspace), Routine(self.workspace), [self._input_row]
+        for routine, values in ((trace, traces), (finish, results)):
+            rows.append(len(self.workspace.index))
+            routine.keep(values)
+        self._kernels = Kernels({"restart": restart, "step": step, "trace": trace, "finish": finish}, driver.LANES)
+        self.stack_bytes = self._kernels.stack_bytes
+        self.addresses = np.array(list(self._kernels.address.values()), dtype=np.int64)
+        self.first_rows = np.array(rows, dtype=np.int64)
+
+
+class Stepper(Machine):
+    """The compiled kernels for a system and a method."""
 
     def __init__(self, system: System, constants: Sequence[Expr], method: Method) -> None:
-        size = len(system.states)
-        self.workspace = space = Workspace()
-        space.place(_SHARED.values())
-        input_row = space.place([*constants, *system.states])
+        super().__init__(system, constants)
+        space, size = self.workspace, len(system.states)
         self._slope, self._floor, self._sunk = (space.rows(size) for _ in range(3))
         self._h, self._cap, self._last_error, self._steps, self._stiffness = space.rows(5)
         self._level, self._rise, self._peak, self._peak_time = (space.rows(len(system.peaks)) for _ in range(4))
@@ -88,21 +102,12 @@ class Stepper:
         self._data = dict(zip(looked_up, space.rows(len(looked_up)), strict=True))
         self._rates, self._watched = (substitute(part, self._data) for part in (self._rates, self._watched))
         self._events = Events(system.events, space, motion)
-
-        trace, finish = Routine(space), Routine(space)
-        trace_row = len(space.index)
-        trace.keep(system.traces)
-        result_row = len(space.index)
-        finish.keep([*system.finals, *self._peak, *self._peak_time, self._first_negative(floors)])
-        routines = {"restart": self._restart(), "step": self._step(method), "trace": trace, "finish": finish}
-        self._kernels = Kernels(routines, driver.LANES)
-        self.stack_bytes = self._kernels.stack_bytes
-        self.addresses = np.array(list(self._kernels.address.values()), dtype=np.int64)
-        self.first_rows = np.array([input_row, trace_row, result_row], dtype=np.int64)
+        results = [*system.finals, *self._peak, *self._peak_time, self._first_negative(floors)]
+        self._compile(self._restart(), self._step(method), system.traces, results)
 
     def _first_negative(self, floors: dict[Expr, Expr]) -> Expr:
         """The place in `counts` of a state that has been below zero by more than its error, or else -1."""
-        rounding = 1e-13 * reduce(_most, (_most(abs(y), floors[y] / FLOOR) for y in self._lowest), ZERO)
+        rounding = 1e-13 * reduce(most, (most(abs(y), floors[y] / FLOOR) for y in self._lowest), ZERO)
         found = number(-1)
         for k, (state, lowest) in reversed(list(enumerate(self._lowest.items()))):
             found = where(lowest < -(floors[state] + rounding), k, found)
@@ -114,11 +119,8 @@ class Stepper:
         Where an event happens, the lane stays marked, and the driver calls again.
         """
         routine, states = Routine(self.workspace), self._system.states
-
-        def assign(condition: Expr, new: dict[Expr, Expr]) -> None:
-            routine.assign(new, (where(condition, value, row) for row, value in new.items()))
-
-        smallest = reduce(_least, (where(abs(y) > 0, abs(y), 1) for y in states), ONE)
+        assign = routine.assign_where
+        smallest = reduce(least, (where(abs(y) > 0, abs(y), 1) for y in states), ONE)
         floors = [FLOOR * where(abs(y) > 0, abs(y), FLOOR * smallest) for y in states]
         first = {self._h: 1e-4 * HORIZON, self._cap: INFINITY, self._last_error: ONE}
         first |= dict.fromkeys(
@@ -134,7 +136,7 @@ class Stepper:
         settled = NEW_SEGMENT & negated(again)
         assign(again, {self._steps: self._steps + 1})
         assign(settled, {row: node for node, row in self._data.items()})
-        assign(settled, {lowest: _least(y, lowest) for y, lowest in self._lowest.items()})
+        assign(settled, {lowest: least(y, lowest) for y, lowest in self._lowest.items()})
         assign(settled, dict(zip(self._slope, self._rates, strict=True)))
         assign(settled, dict(zip([*self._level, *self._rise], self._watched, strict=True)) | self._events.watch())
         for level, peak, time in zip(self._level, self._peak, self._peak_time, strict=True):
@@ -145,7 +147,7 @@ class Stepper:
     def _step(self, method: Method) -> Routine:
         """Attempt one step in every lane, keep it where it is good, and choose the next."""
         routine, states = Routine(self.workspace), self._system.states
-        h = _least(_least(self._h, self._cap), STOP - TIME)
+        h = least(least(self._h, self._cap), STOP - TIME)
         step = method(routine, states, self._rates, self._slope, h)
         weights = routine.settle(self._error_weights(step, h))
         square_error = where(step.unsafe, 1e6, _square_norm(step.error, weights))
@@ -155,7 +157,7 @@ class Stepper:
         at_end = dict(zip([TIME, *states, *self._slope], [end, *step.state, *step.slope], strict=True))
         new, cap = self._follow_peaks(step, h, at_end)
         watched, turned, sooner = self._events.crossings(at_end, h, (1e-4 * RTOL + 4e-15) * HORIZON)
-        cap = cap if sooner is INFINITY else _least(sooner, cap)
+        cap = cap if sooner is INFINITY else least(sooner, cap)
         accepted = accurate & negated(cap < h)
         floors, rebound = self._follow_floors(step)
         new |= floors | watched | at_end | ({} if turned is ZERO else {NEW_SEGMENT: turned})
@@ -163,11 +165,11 @@ class Stepper:
         # A PI controller (Gustafsson 1991) whose exponents, -3/16 and 1/16, need only square roots.
         eighth = reduce(lambda x, _: apply("sqrt", x), range(4), square_error)
         sixteenth = apply("sqrt", eighth)
-        factor = _least(_most(0.9 * where(accurate, self._last_error, 1) / (eighth * sixteenth), 0.2), 10)
-        next_h = where(accurate & (h < self._h), _most(h * factor, self._h), h * factor)
+        factor = least(most(0.9 * where(accurate, self._last_error, 1) / (eighth * sixteenth), 0.2), 10)
+        next_h = where(accurate & (h < self._h), most(h * factor, self._h), h * factor)
         # Error control sees only where it samples, and smooth forcing can start from a state at rest.
-        next_h = _least(next_h, HORIZON * (0.005 if "t" in names_in(self._rates) else 0.1))
-        new[self._last_error] = _most(sixteenth, 0.7)
+        next_h = least(next_h, HORIZON * (0.005 if "t" in names_in(self._rates) else 0.1))
+        new[self._last_error] = most(sixteenth, 0.7)
 
         stiff = ZERO
         if step.probe:
@@ -183,7 +185,7 @@ class Stepper:
         always = {self._h: next_h, self._cap: where(accurate, cap, INFINITY), self._steps: self._steps + 1}
         always[SIGNAL] = signal
         reached = dict(zip(states, step.state, strict=True))
-        new |= {lowest: _least(reached[y], lowest) for y, lowest in self._lowest.items()}
+        new |= {lowest: least(reached[y], lowest) for y, lowest in self._lowest.items()}
         routine.assign([*new, *always], [*(where(accepted, v, row) for row, v in new.items()), *always.values()])
         return routine
 
@@ -194,11 +196,11 @@ class Stepper:
             self._system.events or self._data or any(node.op in BRANCHES | STAIRS for node in ordered(self._rates))
         )
         for old, new, slope, floor in zip(self._system.states, step.state, step.slope, self._floor, strict=True):
-            allowed.append(RTOL * (_most(abs(old), abs(new)) + floor))
+            allowed.append(RTOL * (most(abs(old), abs(new)) + floor))
             if switches:
                 # No step can beat what a state moves within the rounding of time. That matters just as it is
                 # switched on from zero. Later the allowance is capped, or it would let a run through a pole.
-                later = _least(abs(slope) * (2e-16 * TIME), floor)
+                later = least(abs(slope) * (2e-16 * TIME), floor)
                 allowed[-1] += where(apply("eq", old, 0), abs(slope) * (1e-13 * HORIZON), later)
         # In 1 + tanh(t - 50), far from 50, all that is left of the sum is rounding, which no step can follow.
         rounded = dependents(self._rates, (n for n in ordered(self._rates) if n.op in ("tanh", "exp")))
@@ -215,8 +217,8 @@ class Stepper:
         for old, state, floor, sunk in zip(self._system.states, step.state, self._floor, self._sunk, strict=True):
             size = abs(state)
             above = size > floor
-            new[floor] = where(DEEP, where(above, DEEP_FLOOR, floor), _most(FLOOR * size, floor))
-            new[sunk] = where(size < _least(abs(old), 0.1 * floor), 1, sunk)
+            new[floor] = where(DEEP, where(above, DEEP_FLOOR, floor), most(FLOOR * size, floor))
+            new[sunk] = where(size < least(abs(old), 0.1 * floor), 1, sunk)
             rebounds.append(above & sunk)
         return new, any_of(rebounds) & negated(DEEP)
 
@@ -240,7 +242,7 @@ class Stepper:
             else:
                 unlocated, shorter = abs(share - 0.5) < 0.5 - NEAR_END, share * h
             worthwhile = (top - peak > 1e-13 * abs(peak)) & (h > 1e-9 * HORIZON)
-            cap = _least(where(inside & unlocated & worthwhile, shorter, INFINITY), cap)
+            cap = least(where(inside & unlocated & worthwhile, shorter, INFINITY), cap)
             # Around a peak, heights are equal to rounding long before times are.
             best = where(inside, top, new[level])
             record = best > where(inside, peak - 1e-15 * abs(peak), peak)

@@ -1,11 +1,22 @@
 """What the engine solves, and the ways in which a run can end."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from enum import IntEnum
+from typing import Any
 
 from nipahsa import limits
-from nipahsa.formulas.graph import Expr
+from nipahsa.formulas.graph import Expr, substitute
 from nipahsa.model.events import Event
+
+
+@dataclass(frozen=True)
+class Jump:
+    """It adds so much to each state of `changes`. `stream` chooses its random numbers."""
+
+    rate: Expr
+    changes: tuple[tuple[Expr, Expr], ...]
+    stream: int
 
 
 @dataclass(frozen=True)
@@ -22,6 +33,14 @@ class System:
     counts: tuple[Expr, ...] = ()  # states to watch for falling below zero
     # Pairs (i, j): state i is a sensitivity of state j, and may err as much as j may.
     companions: tuple[tuple[int, int], ...] = ()
+    # With these the counts move by chance, and `rates` are only those of sums over time.
+    jumps: tuple[Jump, ...] = ()
+
+    def substituted(self, new: Mapping[Expr, Expr]) -> "System":
+        """In its rates and in what is taken from it."""
+        keys = ("rates", "finals", "peaks", "traces")
+        parts: dict[str, Any] = {key: tuple(substitute(getattr(self, key), new)) for key in keys}
+        return replace(self, **parts)
 
 
 class Status(IntEnum):
@@ -33,6 +52,8 @@ class Status(IntEnum):
     STEP_TOO_SMALL = 3
     TOO_MANY_STEPS = 4
     RAISED = 5
+    TOO_MANY_JUMPS = 6
+    NEGATIVE_RATE = 7
 
 
 STATUS_TEXT = {
@@ -42,4 +63,6 @@ STATUS_TEXT = {
     Status.STEP_TOO_SMALL: "failed: the solution blows up or is singular",
     Status.TOO_MANY_STEPS: f"failed: more than {limits.STEPS:,} steps",
     Status.RAISED: "failed: the function raised an exception",
+    Status.TOO_MANY_JUMPS: f"failed: more than {limits.JUMPS:,} jumps that it could not leap over",
+    Status.NEGATIVE_RATE: "failed: a flow has a negative rate, and must be written as two flows",
 }

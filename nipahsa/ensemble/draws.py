@@ -2,6 +2,7 @@
 
 import zlib
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,7 +41,7 @@ class Draws:
                 quantiles[name] = (stats.rankdata(column, "ordinal") - 0.5) / len(column)
         return replace(self, values=self.values[keep], quantiles=quantiles)
 
-    def design(self, baseline: Model, scenario: Model | None = None, changed: tuple[str, ...] = ()) -> Design:
+    def design(self, baseline: Any, scenario: Model | None = None, changed: tuple[str, ...] = ()) -> Design:
         """The draws as `scenario` sees them. A parameter that it changes by a formula keeps its draw."""
         table = self.values.copy()
         by_formula = scenario.changes[len(baseline.changes) :] if scenario else []
@@ -49,7 +50,7 @@ class Draws:
                 continue
             distribution = scenario.uncertain.get(name)
             table[name] = distribution.ppf(self._quantiles(name)) if distribution else scenario.values[name]
-        return Design("given", list(table.columns), table.to_numpy(), len(table), self.seed)
+        return Design("given", list(table.columns), table.to_numpy(float), len(table), self.seed)
 
     def _quantiles(self, name: str) -> Array:
         if name in self.quantiles:
@@ -59,16 +60,21 @@ class Draws:
         return stream.uniform(1e-10, 1 - 1e-10, self.values.index.max() + 1)[self.values.index]
 
 
-def make_draws(model: Model, n: int | None, seed: int, sampler: str, given: Given | None) -> Draws:
+def make_draws(
+    model: Any, n: int | None, seed: int, sampler: str, given: Given | None, by_chance: bool = False
+) -> Draws:
+    """`by_chance` leaves out the parameters that each replicate draws. If that leaves none, there is one draw."""
     from scipy.stats import rankdata
 
     seed = limits.whole_number(seed, "The seed", 0)
     notes: list[Remark] = []
+    if by_chance and given is None and not model.unknown:
+        return Draws(pd.DataFrame(index=[0]), pd.DataFrame(index=[0]), seed)
     table = pd.DataFrame() if given is None else read_draws(model, given, notes)
     if given is not None and n is not None:
         raise InputError("A table of draws sets their number. Leave n out.")
     count = len(table) if given is not None else limits.whole_number(DEFAULT_DRAWS if n is None else n, "n", 2)
-    if held := [name for name in table if name in model.replaced]:
+    if held := [name for name in table if name in getattr(model, "replaced", ())]:
         table = table.drop(columns=held)
         notes.append(Remark(Kind.ADJUSTED, f"{listing(held)}: what was set takes the place of the draws.", (), held))
     limits.check(count, limits.RUNS, "There are too many draws")
@@ -77,7 +83,7 @@ def make_draws(model: Model, n: int | None, seed: int, sampler: str, given: Give
     sampled = {
         k: d
         for k, d in (model.uncertain if given is not None else uncertain_parameters(model)).items()
-        if k not in table
+        if k not in table and (k in model.unknown or not by_chance)
     }
     if given is not None and sampled:
         notes.append(

@@ -1,6 +1,7 @@
 """An ensemble's runs, and the summaries that are drawn from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,8 +9,10 @@ import pandas as pd
 from nipahsa.ensemble.evidence import EvidenceCheck
 from nipahsa.ensemble.information import ValueOfInformation, value_of_information
 from nipahsa.errors import InputError, require_known
+from nipahsa.model.function import FunctionModel
 from nipahsa.model.model import Model
 from nipahsa.model.sections import DIRECTIONS
+from nipahsa.remarks import Kind, Remark
 from nipahsa.result import Result
 from nipahsa.runs.result import Runs, apart_from
 
@@ -17,14 +20,23 @@ BASELINE = "baseline"
 _SUMMARY = ("mean", "sd", "q025", "median", "q975", "mc_error")
 
 
-def _summary(values: pd.Series) -> dict[str, float]:
+def _error(values: pd.Series, replicates: int) -> float:
+    """The standard error of the mean. The replicates of a draw are not independent, unless there is only one draw."""
+    if values.nunique() == 1:
+        return 0.0
+    if not 1 < replicates < len(values):
+        return float(values.std() / np.sqrt(max(values.count(), 1)))
+    by_draw = np.nan_to_num(values.to_numpy(float) - values.mean()).reshape(-1, replicates).sum(axis=1)
+    return float(by_draw.std(ddof=1) * np.sqrt(len(by_draw)) / max(values.count(), 1))
+
+
+def _summary(values: pd.Series, replicates: int) -> dict[str, float]:
     low, median, high = values.quantile([0.025, 0.5, 0.975])
     spread = values.std() if values.nunique() != 1 else 0.0
-    error = spread / np.sqrt(max(values.count(), 1))
-    return dict(zip(_SUMMARY, (values.mean(), spread, low, median, high, error), strict=True))
+    return dict(zip(_SUMMARY, (values.mean(), spread, low, median, high, _error(values, replicates)), strict=True))
 
 
-def direction(model: Model, output: str, asked: str | None) -> str:
+def direction(model: Model | FunctionModel, output: str, asked: str | None) -> str:
     stated = model.better(output)
     require_known(asked or "lower", DIRECTIONS, "a direction")
     if asked and stated and asked != stated:
@@ -38,17 +50,19 @@ def direction(model: Model, output: str, asked: str | None) -> str:
 class Ensemble(Result):
     """Every scenario on the same draws.
 
-    `bands` holds quantiles of the trajectories. If the draws were constrained, `evidence` says how many
-    were kept and `narrowing` how each range shrank.
+    `bands` holds quantiles of the trajectories, and `paths` a few of them. If the draws were constrained,
+    `evidence` says how many were kept and `narrowing` how each range shrank.
     """
 
-    model: Model
+    model: Any
     runs: dict[str, Runs]
     outputs: list[str]
     conditions: list[str]
     bands: pd.DataFrame
     evidence: EvidenceCheck | None = None
     narrowing: pd.DataFrame | None = None
+    paths: pd.DataFrame = field(default_factory=pd.DataFrame)
+    replicates: int = 0  # of each draw, if the runs are by chance
 
     def values(self, output: str) -> pd.DataFrame:
         """One output or condition: a row for each draw and a column for each scenario."""
@@ -62,7 +76,7 @@ class Ensemble(Result):
             {
                 "scenario": name,
                 "output": output,
-                **_summary(table[name]),
+                **_summary(table[name], self.replicates),
                 "draws": len(table),
                 "failed": table[name].isna().sum(),
             }
@@ -76,12 +90,34 @@ class Ensemble(Result):
         for condition in self.conditions:
             for name, holds in self.values(condition).items():
                 n, p = max(holds.count(), 1), holds.mean()
+                if self.replicates > 1:
+                    # As many independent runs as would be this precise. At 0 or 1, only the draws are sure to be.
+                    draws = len(holds) // self.replicates
+                    error = _error(holds, self.replicates)
+                    n = min(p * (1 - p) / error**2, n) if error > 0 else draws if draws > 1 else n
                 middle, reach = (
                     (p * n + z2 / 2) / (n + z2),
                     np.sqrt(z2 * (n * p * (1 - p) + z2 / 4)) / (n + z2),
                 )
                 rows.append((name, condition, p, max(middle - reach, 0), min(middle + reach, 1), holds.isna().sum()))
         return pd.DataFrame(rows, columns=["scenario", "condition", "probability", "low", "high", "failed"])
+
+    def variance(self) -> pd.DataFrame:
+        """The shares of each output's variance: from the parameters, which research could narrow, and from chance."""
+        if self.replicates < 2:
+            raise InputError("Splitting the variance needs runs by chance, with at least 2 replicates.")
+        rows = []
+        for name in self.runs:
+            for output in self.outputs:
+                runs = self.runs[name]
+                by_draw = runs.values[:, runs.outputs.index(output)].reshape(-1, self.replicates)
+                by_draw = by_draw[~np.isnan(by_draw).any(axis=1)]
+                chance = by_draw.var(axis=1, ddof=1).mean() if len(by_draw) else np.nan
+                means = by_draw.mean(axis=1).var(ddof=1) - chance / self.replicates if len(by_draw) > 1 else 0.0
+                whole = max(means, 0) + chance
+                varies = len(by_draw) and np.ptp(by_draw) > 1e-12 * abs(by_draw).max()
+                rows.append((name, output, *((max(means, 0) / whole, chance / whole) if varies else (np.nan,) * 2)))
+        return pd.DataFrame(rows, columns=["scenario", "output", "parameters", "chance"]).round(12)
 
     def _losses(self, output: str) -> pd.DataFrame:
         """The values, turned so that lower is better."""
@@ -105,7 +141,9 @@ class Ensemble(Result):
                 better = (change > least).mean()
                 lower = (change < -least).mean() if output in higher else better
                 known = better if self.model.better(output) else np.nan
-                rows.append((name, output, *_summary(change).values(), lower, column.isna().sum(), known))
+                rows.append(
+                    (name, output, *_summary(column, self.replicates).values(), lower, column.isna().sum(), known)
+                )
         table = pd.DataFrame(rows, columns=["scenario", "output", *_SUMMARY, "p_lower", "failed", "p_better"])
         return table if higher else table.drop(columns="p_better")
 
@@ -128,12 +166,24 @@ class Ensemble(Result):
         for output in self.outputs:
             wins = self._wins(output)
             for name, share in wins.div(wins.sum(axis=1), axis=0).items():
-                rows.append((name, output, share.mean(), share.std() / np.sqrt(max(len(share), 1))))
+                rows.append(
+                    (
+                        name,
+                        output,
+                        share.mean(),
+                        _error(share.reindex(range(len(self.runs[name].values))), self.replicates)
+                        if self.replicates
+                        else share.std() / np.sqrt(max(len(share), 1)),
+                    )
+                )
         return pd.DataFrame(rows, columns=["scenario", "output", "p_best", "mc_error"])
 
     def _comparisons(self) -> dict[str, pd.DataFrame]:
         """`averted` and `best` for a reader, by title. Nothing is averted or best unless the model says which way."""
         averted, best = self.averted(), self.best()
+        if self.replicates:
+            # Only the mean of a difference is free of the pairing.
+            averted, best = averted[["scenario", "output", "mean", "mc_error", "failed"]], best[:0]
         ways = [table["output"].map(self.model.better) for table in (averted, best)]
         return {
             "Averted against the baseline": averted[ways[0] == "lower"],
@@ -148,10 +198,13 @@ class Ensemble(Result):
         parts = []
         for name, runs in self.runs.items():
             outputs = runs.to_frame()[self.outputs]
-            labels = pd.DataFrame({"scenario": name, "draw": np.arange(len(outputs))})
+            labels = pd.DataFrame({"scenario": name, "draw": np.arange(len(outputs)) // max(self.replicates, 1)})
+            labels = labels.assign(replicate=np.arange(len(outputs)) % self.replicates) if self.replicates else labels
             # A parameter that only some scenario changes has its nominal value in the others.
             names = dict.fromkeys(key for other in self.runs.values() for key in other.design.names)
-            samples = pd.DataFrame({key: runs.design.columns().get(key, self.model.values[key]) for key in names})
+            samples = pd.DataFrame(
+                {key: runs.design.columns().get(key, self.model.values[key]) for key in names}, outputs.index
+            )
             parts.append(pd.concat([labels, apart_from(self.outputs, samples), outputs, runs.status], axis=1))
         return pd.concat(parts, ignore_index=True)
 
@@ -168,4 +221,17 @@ class Ensemble(Result):
             for key, column in runs.design.columns().items():
                 if key not in parameters and np.ptp(column) > 0:
                     parameters[f"{key} in {name}"] = column
-        return value_of_information(output, self.values(output), parameters, better)
+        values = self.values(output)
+        if not self.replicates:
+            return value_of_information(output, values, parameters, better)
+        if parameters.columns.empty:
+            raise InputError("No parameter is uncertain, so there is nothing to learn.")
+        # Research can tell the parameters, and not how chance will fall.
+        means = values.groupby(values.index // self.replicates).mean()
+        result = value_of_information(output, means, parameters[:: self.replicates].reset_index(drop=True), better)
+        text = (
+            f"The value of knowing all is too high, since means of {self.replicates:,} replicates still hold some "
+            "chance. See whether more replicates lower it."
+        )
+        result.warnings.append(Remark(Kind.RANDOM, text, [output]))
+        return result

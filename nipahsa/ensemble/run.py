@@ -3,36 +3,42 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from nipahsa.arguments import Names, listed
 from nipahsa.engine.solve import RTOL
-from nipahsa.ensemble.draws import make_draws
+from nipahsa.ensemble.draws import DEFAULT_DRAWS, Draws, make_draws
 from nipahsa.ensemble.evidence import compare, constrained
 from nipahsa.ensemble.result import BASELINE, Ensemble
 from nipahsa.errors import InputError, listing
 from nipahsa.formulas.graph import LOGICAL
+from nipahsa.model.function import FunctionModel
 from nipahsa.model.model import Model, takes_a_model
 from nipahsa.remarks import Kind, Remark, by_subject, of_kind
+from nipahsa.runs.chance import Replicates, replicated, replicates_of
 from nipahsa.runs.design import Design
 from nipahsa.runs.evaluation import Folder, run_plan, store_in
+from nipahsa.runs.function_plan import FunctionPlan
 from nipahsa.runs.given_draws import Given
+from nipahsa.runs.jump_plan import JumpPlan
 from nipahsa.runs.ode_plan import OdePlan
+from nipahsa.runs.plan import Plan
 from nipahsa.runs.readout import chosen_outputs
-from nipahsa.runs.simulation import Times, enough_times, time_grid
+from nipahsa.runs.simulation import PATHS, Times, enough_times, time_grid
 from nipahsa.theory.next_generation import next_generation
 from nipahsa.theory.reproduction import r0_notes
 
-BAND_DRAWS = 4096
+BAND_DRAWS, REPLICATES = 4096, 16
 _QUANTILES = {"q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975}
 _MOST_SERIES = 12
 
 
 @takes_a_model
 def run_ensemble(
-    model: Model,
+    model: Model | FunctionModel,
     scenarios: Names = None,
     *,
     outputs: Names = None,
@@ -44,6 +50,8 @@ def run_ensemble(
     constrain: bool = False,
     series: Names = None,
     times: Times | None = None,
+    stochastic: bool | None = None,
+    replicates: int | None = None,
     rtol: float = RTOL,
     n_jobs: int | None = None,
     out: Folder = None,
@@ -55,7 +63,16 @@ def run_ensemble(
     draws: a table of parameter values, or a fit, to use in place of sampling.
     constrain: keep only the draws that meet the model's evidence.
     series, times: what the fan charts follow. By default the infected states, or else all; () for none.
+    stochastic, replicates: let the flows happen by chance, in so many runs of each draw. By default there are 16, or
+        4,096 where no parameter is uncertain, or else n.
     """
+    lone = draws is None and not model.unknown
+    count = replicates_of(model, stochastic, replicates, (n or DEFAULT_DRAWS) if lone else REPLICATES)
+    if isinstance(model, FunctionModel):
+        if scenarios or constrain or series:
+            raise InputError("Scenarios, evidence and series need a model's equations.")
+        sample = make_draws(model, n, seed, sampler, draws, bool(count))
+        return _of_function(model, listed(outputs), listed(conditions), sample, count, n_jobs, out)
     names = list(dict.fromkeys([BASELINE, *listed(model.scenarios if scenarios is None else scenarios)]))
     models = {name: model.replace(scenario=name) if name != BASELINE else model for name in names}
     wanted = list(chosen_outputs(model, outputs))
@@ -73,7 +90,7 @@ def run_ensemble(
     )
     grid = time_grid(model, times if times is not None else enough_times(model) if followed else 2)
 
-    sample = make_draws(model, n, seed, sampler, draws)
+    sample = make_draws(model, n, seed, sampler, draws, bool(count))
     result = Ensemble(
         model=model,
         runs={},
@@ -81,6 +98,7 @@ def run_ensemble(
         conditions=list(dict.fromkeys(tests)),
         bands=pd.DataFrame(),
         notes=sample.notes,
+        replicates=count,
     )
     if constrain:
         result.evidence = compare(model, sample, rtol, n_jobs)
@@ -90,12 +108,16 @@ def run_ensemble(
             result.warnings.append(
                 Remark(Kind.TOO_FEW_RUNS, f"Only {len(sample)} draws are left, so the quantiles are rough. Raise n.")
             )
-    bands, doubts, suspect = [], [], []
+    bands, doubts, suspect, sampled = [], [], [], []
     for position, (name, variant) in enumerate(models.items()):
         design = sample.design(model, variant, tuple(model.scenarios.get(name, ())))
-        plan = OdePlan(variant, list(dict.fromkeys([*wanted, *tests])), rtol=rtol)
+        plan_of = partial(_plan, variant, model, count, sample.seed, rtol)
+        plan = plan_of(list(dict.fromkeys([*wanted, *tests])))
         store = store_in(out, *([f"scenario-{position}"] if position else []))
-        runs = result.runs[name] = run_plan(plan, design, n_jobs=n_jobs, store=store)
+        runs = result.runs[name] = run_plan(
+            plan, replicated(design, count) if count else design, n_jobs=n_jobs, store=store
+        )
+        result.notes += [note for note in plan.notes() if note not in result.notes]
         if (missing := np.isnan(runs.values).any(axis=1)).any():
             result.failures.append(
                 Remark(
@@ -108,9 +130,15 @@ def run_ensemble(
         doubts += [(name, text) for text in plan.doubts()]
         suspect += [(name, text) for text in runs.warnings]
         if followed:
-            bands.append(_bands(OdePlan(variant, (), followed, grid, rtol), design, n_jobs).assign(scenario=name))
+            each = min(count, -(-BAND_DRAWS // len(design)))
+            quantiles, paths = _bands(
+                _plan(variant, model, each, sample.seed, rtol, (), followed, grid), design, each, n_jobs
+            )
+            bands.append(quantiles.assign(scenario=name))
+            sampled.append(paths.assign(scenario=name)[["scenario", *paths]])
     if bands:
         result.bands = pd.concat(bands, ignore_index=True)[["scenario", "series", "time", *_QUANTILES]]
+        result.paths = pd.concat(sampled, ignore_index=True)
     general = [text for name, text in doubts if name == BASELINE]
     said = {text.kind for text in general}
     result.warnings += general + by_subject(doubt for doubt in doubts if doubt[1].kind not in said)
@@ -119,17 +147,70 @@ def run_ensemble(
     return result
 
 
-def _bands(plan: OdePlan, design: Design, n_jobs: int | None) -> pd.DataFrame:
+def _plan(
+    variant: Model,
+    baseline: Model,
+    replicates: int,
+    seed: int,
+    rtol: float,
+    outputs: Sequence[str],
+    series: Sequence[str] = (),
+    times: Sequence[float] = (),
+) -> Plan:
+    if not replicates:
+        return OdePlan(variant, outputs, series, times, rtol)
+    return Replicates(
+        JumpPlan(variant, outputs, series, times, rtol, baseline.before_scenarios), replicates, seed, False
+    )
+
+
+def _of_function(
+    model: FunctionModel,
+    outputs: list[str],
+    tests: list[str],
+    sample: Draws,
+    replicates: int,
+    n_jobs: int | None,
+    out: Folder,
+) -> Ensemble:
+    design = sample.design(model)
+    first = design.columns(slice(0, 1024))
+    outputs = FunctionPlan(model, outputs, first).outputs
+    plan: Plan = FunctionPlan(model, list(dict.fromkeys([*outputs, *tests])), first, saved=out is not None)
+    if replicates:
+        plan, design = Replicates(plan, replicates, sample.seed, False), replicated(design, replicates)
+    runs = run_plan(plan, design, n_jobs=n_jobs, store=store_in(out))
+    result = Ensemble(
+        model=model,
+        runs={BASELINE: runs},
+        outputs=outputs,
+        conditions=tests,
+        bands=pd.DataFrame(),
+        replicates=replicates,
+        notes=sample.notes,
+        warnings=runs.warnings,
+    )
+    if (missing := np.isnan(runs.values).any(axis=1)).any():
+        result.failures.append(Remark(Kind.FAILED_RUNS, runs.describe_missing(missing), runs.incomplete))
+    return result
+
+
+def _bands(plan: Plan, design: Design, replicates: int, n_jobs: int | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Quantiles over time, and a few whole paths."""
     # A user's table may be a Markov chain or sorted, so the draws are chosen at random and not from the front.
     rows = np.sort(np.random.default_rng(design.seed).permutation(len(design))[:BAND_DRAWS])
-    values = run_plan(plan, replace(design, base=design.base[rows]), n_jobs=n_jobs).values
+    design = replace(design, base=design.base[rows])
+    values = run_plan(plan, replicated(design, replicates) if replicates else design, n_jobs=n_jobs).values
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "All-NaN slice")
         quantiles = (np.nanquantile if np.isnan(values).any() else np.quantile)(
             values, list(_QUANTILES.values()), axis=0
         )
     labels = {"series": list(plan.series) * len(plan.times), "time": np.repeat(plan.times, len(plan.series))}
-    return pd.DataFrame(labels | dict(zip(_QUANTILES, quantiles, strict=True)))
+    paths = (
+        pd.DataFrame({"path": k, **labels, "value": path}) for k, path in enumerate(values[:: -(-len(values) // PATHS)])
+    )
+    return pd.DataFrame(labels | dict(zip(_QUANTILES, quantiles, strict=True))), pd.concat(paths)
 
 
 def _explain(result: Ensemble, models: dict[str, Model], sampler: str) -> None:
@@ -138,12 +219,29 @@ def _explain(result: Ensemble, models: dict[str, Model], sampler: str) -> None:
         f"{len(design):,} draws ({sampler}, seed {design.seed}), the same for every scenario. q025 to q975 holds 95% "
         "of them."
     )
-    if sampler in ("sobol", "lhs"):
+    if result.replicates:
+        draws = len(design) // result.replicates
+        source = (
+            f"each of {draws:,} draws ({sampler}, seed {design.seed})"
+            if draws > 1
+            else f"the nominal values (seed {design.seed})"
+        )
+        text = f"{result.replicates:,} runs by chance of {source}. q025 to q975 holds 95% of all {len(design):,} runs."
+        if len(models) > 1:
+            text += (
+                " Scenarios share their random numbers. That sharpens the mean of a difference, but its spread and the "
+                "chance of being best depend on the pairing, and are no forecast."
+            )
+    elif sampler in ("sobol", "lhs"):
         text += " mc_error is that of random sampling, which this sampler usually beats."
     result.notes.append(Remark(Kind.METHOD, text))
     if len(design) > BAND_DRAWS and len(result.bands):
         result.notes.append(
-            Remark(Kind.METHOD, f"Fan charts use {BAND_DRAWS:,} of the draws; every number in a table uses all.")
+            Remark(
+                Kind.METHOD,
+                f"Fan charts use {BAND_DRAWS:,} of the {'runs' if result.replicates else 'draws'}; every number in a "
+                "table uses all.",
+            )
         )
     if len(models) > 1 and (unsaid := [name for name in result.outputs if not result.model.better(name)]):
         text = (
@@ -160,7 +258,7 @@ def _explain(result: Ensemble, models: dict[str, Model], sampler: str) -> None:
     tables = {output: result.values(output) for output in result.outputs}
     if heavy := [
         output for output, table in tables.items() if (table.kurt()[table.std() > 1e-6 * table.abs().max()] > 200).any()
-    ]:
+    ] * (not result.replicates):
         result.warnings.append(
             Remark(
                 Kind.HEAVY_TAIL,

@@ -15,15 +15,20 @@ from nipahsa.sensitivity.thresholds import Sweep, Thresholds
 from nipahsa.theory.equilibria import Equilibria
 from nipahsa.theory.reproduction import Reproduction
 
+_MOST_PATHS = 50
+
 
 def trajectory(result: Trajectory, *names: str) -> Figure:
     """A panel each, since compartments often differ by orders of magnitude."""
     series = style.chosen(names, result.series)
     figure, axes = panels(len(series), 2.3)
     for ax, name in zip(axes, series, strict=True):
-        ax.plot(result.times, result.values[:, result.series.index(name)], color=BLUE, linewidth=1.8)
+        values = result.values[..., result.series.index(name)]
+        if values.ndim == 1:
+            ax.plot(result.times, values, color=BLUE, linewidth=1.8)
+        else:
+            ax.step(result.times, values[:_MOST_PATHS].T, where="post", color=BLUE, linewidth=0.8, alpha=0.5)
         ax.set(xlabel=style.time_label(result.model.time_unit), ylabel=labelled(result.model, name))
-        values = result.values[:, result.series.index(name)]
         if np.nanmin(values) > 0 and np.ptp(values) < 1e-3 * np.nanmax(values):
             ax.set_ylim(0, 1.1 * np.nanmax(values))
         style.title(ax, name, result.model)

@@ -6,10 +6,11 @@ from matplotlib.figure import Figure
 
 from nipahsa.ensemble.evidence import EvidenceCheck
 from nipahsa.ensemble.information import ValueOfInformation
-from nipahsa.ensemble.result import Ensemble
+from nipahsa.ensemble.result import BASELINE, Ensemble
 from nipahsa.errors import InputError, require_known
 from nipahsa.figures import style
 from nipahsa.figures.style import BLUE, GREY, MOST_BARS, PALE, RED, labelled, panels, plain, symbol
+from nipahsa.model.model import Model
 from nipahsa.runs.result import Runs
 
 
@@ -28,9 +29,11 @@ def runs(result: Runs, *names: str) -> Figure:
 
 
 def ensemble(result: Ensemble, *names: str, kind: str | None = None) -> Figure:
-    """`kind` is "fans" of the trajectories, "outcomes" (their distributions), or "averted"."""
+    """`kind` is "fans" of the trajectories, "outcomes" (their distributions), "averted", or "risks" of exceeding."""
     kind = kind or ("outcomes" if result.bands.empty or (names and names[0] in result.outputs) else "fans")
-    require_known(kind, ("fans", "outcomes", "averted"), "a kind of figure for an ensemble")
+    require_known(kind, ("fans", "outcomes", "averted", "risks"), "a kind of figure for an ensemble")
+    if kind == "risks":
+        return _risks(result, names)
     if kind == "fans":
         return _fans(result, names)
     outputs, scenarios = style.chosen(names, result.outputs), list(result.runs)[kind == "averted" :]
@@ -59,12 +62,40 @@ def ensemble(result: Ensemble, *names: str, kind: str | None = None) -> Figure:
             ax.locator_params(axis="x", numticks=5)
         else:
             ax.locator_params(axis="x", nbins=4)
-        ax.set_xlabel(
-            f"{labelled(result.model, output)}{change * (kind == 'averted')}\n(median, 50% and 95% of draws)",
-            fontsize=9,
-        )
+        what = labelled(result.model, output) if isinstance(result.model, Model) else symbol(output)
+        ax.set_xlabel(f"{what}{change * (kind == 'averted')}\n(median, 50% and 95% of {_unit(result)})", fontsize=9)
         ax.set_title(symbol(output, 26))
     return figure
+
+
+def _risks(result: Ensemble, names: tuple[str, ...]) -> Figure:
+    outputs = style.chosen(names, result.outputs)
+    figure, axes = panels(len(outputs), 3.1 + 0.1 * len(result.runs))
+    for ax, output in zip(axes, outputs, strict=True):
+        table = result.values(output)
+        least = max(20 / len(table), 1e-3)
+        for k, (_, values) in enumerate(table.items()):
+            ordered = np.sort(values.dropna())
+            levels = (
+                np.unique(np.quantile(ordered, 1 - np.geomspace(1, min(least, 1), 200), method="lower"))
+                if len(ordered)
+                else ordered
+            )
+            ax.step(
+                levels,
+                1 - ordered.searchsorted(levels, "right") / max(len(ordered), 1),
+                where="post",
+                **style.line_style(k),
+            )
+        ax.set(yscale="log", ylim=(min(least, 0.1), 1.1), xlabel=symbol(output), ylabel="Chance of more than this")
+        ax.yaxis.set_major_formatter(lambda chance, _: f"{100 * chance:g}%")
+        style.title(ax, output, result.model if isinstance(result.model, Model) else None)
+    style.legend_below(figure, axes[0].lines, [plain(name, 24, 1) for name in result.runs])
+    return figure
+
+
+def _unit(result: Ensemble) -> str:
+    return "runs" if result.replicates else "draws"
 
 
 def _fans(result: Ensemble, names: tuple[str, ...]) -> Figure:
@@ -79,15 +110,21 @@ def _fans(result: Ensemble, names: tuple[str, ...]) -> Figure:
             for low, high in (("q025", "q975"), ("q25", "q75"))[: 2 if len(result.runs) < 3 else 1]:
                 ax.fill_between(rows["time"], rows[low], rows[high], color=look["color"], alpha=0.15, linewidth=0)
             ax.plot(rows["time"], rows["median"], **look)
+        if result.replicates:
+            paths = result.paths[(result.paths["series"] == name) & (result.paths["scenario"] == BASELINE)]
+            table = paths.pivot(index="time", columns="path", values="value")
+            ax.plot(table.index, table.to_numpy(), color=GREY, linewidth=0.5, alpha=0.6, zorder=1.5)
         peaks = own.groupby("scenario")["q975"].max().where(lambda peak: peak > 0)
         if peaks.max() > 300 * peaks.min() > 0:
             ax.set(yscale="log", ylim=(peaks.min() / 300, peaks.max() * 2))
+        shown = f"median, {'50% and ' * (len(result.runs) < 3)}95% of {_unit(result)}"
         ax.set(
             xlabel=style.time_label(result.model.time_unit),
-            ylabel=f"{labelled(result.model, name)}\nmedian, {'50% and ' * (len(result.runs) < 3)}95% of draws",
+            ylabel=f"{labelled(result.model, name)}\n{shown}",
         )
         style.title(ax, name, result.model)
-    style.legend_below(figure, axes[0].lines, [plain(name, 24, 1) for name in result.runs])
+    labels = [plain(name, 24, 1) for name in result.runs] + ["baseline runs"] * bool(result.replicates)
+    style.legend_below(figure, axes[0].lines[: len(labels)], labels)
     return figure
 
 

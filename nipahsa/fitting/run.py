@@ -55,6 +55,12 @@ def fit(
     uncertain, likelihood = uncertain_parameters(model), Likelihood(model, checked_rtol(rtol))
     if likelihood.inputs.isdisjoint(uncertain):
         raise InputError("No uncertain parameter bears on the observations. Give one that does a distribution.")
+    if chance := [name for name in uncertain if name in likelihood.inputs and model.parameters[name].chance]:
+        raise InputError(
+            f"The observations rest on {listing(chance)}, which is left to chance, and a fit solves the equations. "
+            "Hold it with --set, and let the noise stand for it."
+        )
+    uncertain = model.unknown
     limits.check(40 * n * len(uncertain), limits.STORED_NUMBERS, "The fit has too many numbers")
     prior, store = Prior(model, likelihood.inputs), store_in(out, FIT)
     with sole_writer(store.out) if store else nullcontext():
@@ -106,6 +112,10 @@ def fit(
         _by_run={name: x.to_numpy()[: n - n % RUNS].reshape(-1, RUNS).T for name, x in quantities.items()},
         _maximum=cache(partial(maximum, model, prior.distributions, posterior[prior.names], fits, n_jobs)),
     )
+    if model.stochastic and any(one.kind != "output" for one in model.observations.values()):
+        result.notes.append(
+            Remark(Kind.METHOD, "The fit solves the equations, so the noise must stand for chance too.")
+        )
     result.notes += _account(result, sample, seed)
     return result
 

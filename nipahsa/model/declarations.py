@@ -6,11 +6,12 @@ import copy
 import os
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property, reduce
 from pathlib import Path
 from typing import Any, Self
 
-from nipahsa.errors import InputError
+from nipahsa.errors import InputError, require_known
 from nipahsa.formulas.graph import (
     COMPUTED,
     LOGICAL,
@@ -47,11 +48,28 @@ _TEXTS = ("name", "description", "citation", "time_unit")
 _SECTIONS = (
     *("dimensions", "data", "parameters", "states", "definitions", "flows", "equations", "infected", "disease_free"),
     *("outputs", "controls", "objective", "events", "scenarios", "evidence", "observations", "correlations"),
-    *("changes", "scenario_changes"),
+    *("superspreading", "changes", "scenario_changes"),
 )
-_SETTINGS = ("format", *_TEXTS, "notes", "horizon", "spread", "start_date", "burn_in", "period", "constraints")
+_SETTINGS = (
+    "format",
+    *_TEXTS,
+    "notes",
+    "horizon",
+    "spread",
+    "start_date",
+    "burn_in",
+    "period",
+    "constraints",
+    "stochastic",
+)
 KEYS = (*_SETTINGS, *_SECTIONS)
 FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Superspreading:
+    k: Expr
+    states: tuple[str, ...]  # in which a case keeps its infectiousness
 
 
 class Declarations(Inputs):
@@ -94,6 +112,9 @@ class Declarations(Inputs):
         self.horizon = fields.real(lowered.number(spec["horizon"], "horizon"), "horizon")
         if self.horizon <= 0:
             raise InputError("horizon must be above 0.")
+        if not isinstance(stochastic := spec.get("stochastic", False), bool):
+            raise InputError("stochastic must be true or false, without quotes.")
+        self.stochastic = stochastic
         self.burn_in = fields.real(spec.get("burn_in", 0), "burn_in")
         if self.burn_in < 0:
             raise InputError("burn_in must be 0 or more.")
@@ -141,6 +162,7 @@ class Declarations(Inputs):
         if self.changes:
             self._apply_changes({symbol(name): value for name, value in self.data.items() if name in changed})
         self.definitions = {name: scope.meaning[name] for name in formulas | rates}
+        scope.tell_apart(rates)
         if self.period is not None:
             self.period = scope.read_constant(self.spec["period"], "period")
             if not Evaluator([self.period])(self.trial_values)[0] > 0:
@@ -220,11 +242,32 @@ class Declarations(Inputs):
         self.observations = read_observations(lowered, scope, self.summary)
         self.solved = {name: self._read_solved(entry, f"parameters.{name}") for name, entry in self._to_solve.items()}
         self.constraints = self._read_constraints()
+        self.superspreading = self._read_superspreading() if "superspreading" in spec else None
+        tied = {*(name for pair in self.correlations for name in pair), *names_in(self.constraints.values())}
+        if names := [name for name, parameter in self.parameters.items() if parameter.chance and name in tied]:
+            raise InputError(f"parameters.{names[0]} is left to chance, so it can have no correlation or constraint.")
         self.scenarios: dict[str, dict[str, Any]] = {}
         for name, given in fields.table(spec.get("scenarios", {}), "scenarios").items():
             if name == "baseline":
                 raise InputError("scenarios.baseline takes the name of the unchanged model. Rename it.")
             self.scenarios[name] = self._checked(given, f"scenarios.{name}")
+
+    def _read_superspreading(self) -> Superspreading:
+        entry = fields.table(self.spec["superspreading"], "superspreading", ("k", "states"), ("k",))
+        if not self.infected:
+            raise InputError("[superspreading] needs the infected states. List them: infected = [...].")
+        given = entry.get("states", self.infected_compartments)
+        if not isinstance(given, list) or not given:
+            raise InputError('superspreading.states must be a list, such as ["E", "I"].')
+        names = [member for name in given for member in self.scope.notation.members(str(name))]
+        for name in names:
+            require_known(name, self.infected_compartments, "an infected state, as superspreading.states needs")
+        states = tuple(stage for name in self.infected_compartments if name in names for stage in self.stages[name])
+        return Superspreading(self.scope.read_constant(entry["k"], "superspreading.k"), states)
+
+    @property
+    def infected_compartments(self) -> list[str]:
+        return [name for name, chain in self.stages.items() if chain[0] in self.infected]
 
     def _read_solved(self, entry: Mapping[str, Any], place: str) -> Solved:
         fields.table(entry, place, ("solves", "description", "unit", "source", "group"))

@@ -58,7 +58,8 @@ class Distribution:
     @cached_property
     def _kept(self) -> Array:
         """The quantiles at which the limits cut."""
-        return self._family.cdf(self._stretched(np.array(self.limits), 1 / self.stretch))
+        with np.errstate(over="ignore"):
+            return self._family.cdf(self._stretched(np.array(self.limits), 1 / self.stretch))
 
     def ppf(self, quantiles: Array | float) -> Array:
         """The values at `quantiles`."""

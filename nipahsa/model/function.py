@@ -13,13 +13,23 @@ from nipahsa.readers import fields
 from nipahsa.readers.salib_problem import is_problem, problem_entries
 
 
+def _takes_rng(function: Callable[..., Any] | None) -> bool:
+    """One that has been given its own generator keeps it."""
+    try:
+        argument = inspect.signature(function).parameters.get("rng") if function else None
+    except (TypeError, ValueError):
+        return False
+    return argument is not None and (argument.default is None or argument.default is argument.empty)
+
+
 class FunctionModel(Inputs):
     """A Python function with distributions for its arguments, for use in every sampling method.
 
     `function` takes the parameters as keyword arguments, or as one array in their order. It returns a number, an
     array or a tuple, or a mapping from output names to those. If `vectorized`, it takes and returns arrays with an
     entry for each run. It may be None for a simulator outside Python, which needs only a design. `parameters` is the
-    [parameters] table of a model file, SALib's problem, or the path of a parameter table.
+    [parameters] table of a model file, SALib's problem, or the path of a parameter table. A function that takes
+    `rng` is stochastic, and gets a generator for each run.
     """
 
     def __init__(
@@ -43,6 +53,7 @@ class FunctionModel(Inputs):
         with fields.at(f"{self.name}:"):
             self.parameters = read_parameters(parameters, spread)
             self.correlations = read_correlations(correlations or {}, self.parameters)
+        self.stochastic = "rng" not in self.parameters and _takes_rng(function)
 
     def identity(self) -> str:
         """Saved runs are refused if this differs: the function's source, where it can be found, and the values."""
@@ -51,6 +62,9 @@ class FunctionModel(Inputs):
         except (OSError, TypeError):
             source = getattr(self.function, "__name__", "the simulator")
         return f"{source}\n{self.values}"
+
+    def better(self, output: str) -> str:
+        return ""
 
     def __repr__(self) -> str:
         return f"{self.name}: {len(self.parameters)} parameters, {len(self.uncertain)} of them uncertain"

@@ -21,10 +21,17 @@ class Inputs:
     # For the parameters that come from a table of draws, each row's quantile in its column.
     joint: Mapping[str, Array] = {}
 
+    stochastic = False  # whether runs are left to chance, unless a call says otherwise
+
     @property
     def uncertain(self) -> dict[str, Distribution]:
         """The parameters that sampling methods vary."""
         return {name: p.distribution for name, p in self.parameters.items() if p.distribution}
+
+    @property
+    def unknown(self) -> dict[str, Distribution]:
+        """Those of them that are not left to chance in a stochastic run."""
+        return {name: d for name, d in self.uncertain.items() if not self.parameters[name].chance}
 
     @property
     def values(self) -> dict[str, float]:

@@ -67,10 +67,6 @@ class Model(Declarations):
         ]
         return base if changes == base.spec.get("changes", []) else Model(base.spec | {"changes": changes}, self.origin)
 
-    @property
-    def infected_compartments(self) -> list[str]:
-        return [name for name, chain in self.stages.items() if chain[0] in self.infected]
-
     def doubts(self) -> list[Remark]:
         used = set(ordered([*self.equations.values(), *(state.expression for state in self.states.values())]))
         return super().doubts() + [
@@ -235,6 +231,10 @@ class Model(Declarations):
         """With this scenario, or "baseline", in place of those that `replace` applied."""
         first, changes = self._history
         return reduce(lambda model, change: model.replace(**change), changes, first or self).replace(scenario=scenario)
+
+    @property
+    def before_scenarios(self) -> Model:
+        return self.under("baseline") if self._history[0] else self
 
     def to_toml(self) -> str:
         """The text of a model file that gives this model."""

@@ -27,6 +27,7 @@ class Parameter:
     group: str
     source: str
     range_source: str
+    chance: bool = False  # each replicate draws it anew
 
     @property
     def value_assumed(self) -> bool:
@@ -64,7 +65,7 @@ def read_parameter(given: object, spread: float, place: str) -> Parameter:
     if isinstance(given, list | tuple):
         raise InputError(f"{place} is a list. Write a range as {{ uniform = [low, high] }}.")
     entry = given if isinstance(given, Mapping) else {"value": given}
-    entry = fields.table(entry, place, ["value", "fixed", "limits", "weights", *KINDS, *TEXT_KEYS])
+    entry = fields.table(entry, place, ["value", "fixed", "limits", "weights", "chance", *KINDS, *TEXT_KEYS])
     texts = {key: fields.text(entry, key, place) for key in TEXT_KEYS}
     limits = fields.interval(entry["limits"], f"{place}.limits", True) if "limits" in entry else UNLIMITED
     fixed = fields.flag(entry, "fixed", place)
@@ -93,7 +94,9 @@ def read_parameter(given: object, spread: float, place: str) -> Parameter:
         reach = abs(value) * spread
         distribution = Distribution("uniform", (max(value - reach, limits[0]), min(value + reach, limits[1])), limits)
         texts["range_source"] = f"assumed: ±{spread * 100:g}% of the value"
-    return Parameter(value, None if fixed else distribution, limits, **texts)
+    return Parameter(
+        value, None if fixed else distribution, limits, **texts, chance=fields.flag(entry, "chance", place)
+    )
 
 
 def _only_value(ends: object, place: str) -> float | None:

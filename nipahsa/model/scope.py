@@ -37,6 +37,18 @@ class Scope:
         self.changing = {*states, "t"}
         self.definitions: set[str] = set()
         self.observed: dict[str, Expr] = {}  # such as Rt, which outputs and series may use but equations not
+        self.flows: dict[str, Expr] = {}  # what their names mean in outputs
+
+    def tell_apart(self, flows: Collection[str]) -> None:
+        """Under chance an integral of a flow counts its jumps, so no state or other flow may be the same expression.
+
+        A factor in the last bits marks those that would be.
+        """
+        taken = {self.meaning[name] for name in self.meaning if name not in self.definitions}
+        for k, name in enumerate(flows, 1):
+            rate = self.meaning[name]
+            self.flows[name] = (1 + k * 2.0**-52) * rate if rate in taken else rate
+            taken.add(rate)
 
     def define(self, formulas: Mapping[str, Expr], places: Mapping[str, str]) -> dict[str, Expr]:
         self.definitions |= set(formulas)
@@ -69,7 +81,7 @@ class Scope:
                 raise InputError(f"{place} calls {node.op}(), which belongs in [outputs] and cannot be nested.")
             if node.op == "eq" and TIME in node.args:
                 raise InputError(f"{place} tests t for equality, which lasts no time. Use a range, or [events].")
-        extra = self.observed if observing else {}
+        extra = self.observed | self.flows if observing else {}
         return self._finite(
             formula, {n: extra.get(n.name) or self._lookup(n.name, place) for n in nodes if n.name}, place
         )

@@ -19,6 +19,7 @@ class Variants(Inputs):
         self.parameters, self.joint = dict(last.parameters), last.joint
         for model in models:
             self.parameters |= {name: model.parameters[name] for name in model.uncertain}
+        self.stochastic = last.stochastic
         # For each model, what it holds at a value of its own, whatever is drawn.
         self.held = [
             [

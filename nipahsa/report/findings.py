@@ -10,7 +10,7 @@ from nipahsa.control.strategies import NONE, OptimalControl
 from nipahsa.ensemble.evidence import EvidenceCheck
 from nipahsa.ensemble.result import BASELINE, Ensemble
 from nipahsa.errors import listing
-from nipahsa.formulas.graph import Array
+from nipahsa.formulas.graph import LOGICAL, Array
 from nipahsa.model.model import Model
 from nipahsa.remarks import Kind, of_kind
 from nipahsa.report.exports import short
@@ -82,7 +82,11 @@ def drivers(model: Model, ranking: Ranking, outputs: list[str]) -> list[str]:
         larger = own[(own["verdict"] != INFLUENTIAL) & (own["estimate"].abs() > top["estimate"].abs().min())]
         if len(larger):
             tie += f" The effect of {listing(larger['parameter'], 4)} may be larger, but is not resolved."
-        sentences.append(f"{output} depends most on {names}: {sizes}.{tie}")
+        by_chance = ranking.runs is not None and ranking.runs.noise is not None and not output.startswith("R0")
+        subject = (
+            f"The {'risk' if model.summary(output).op in LOGICAL else 'mean'} of {output}" if by_chance else output
+        )
+        sentences.append(f"{subject} depends most on {names}: {sizes}.{tie}")
     return sentences
 
 
@@ -93,6 +97,7 @@ def unranked(ranking: Ranking) -> list[str]:
         Kind.CONSTANT: "the same in every run that was made",
         Kind.SOLVER_ERROR: "not resolved, since any variation is within the solver's error",
         Kind.FAILED_RUNS: "some runs gave no value",
+        Kind.RANDOM: "not resolved, since chance hides what the parameters do",
         Kind.TOO_FEW_RUNS: "not resolved, since too few runs differ",
     }
     sentences, left = [], list(blank.index[blank])

@@ -79,7 +79,18 @@ def assumed(study: Study) -> list[str]:
 def narrowing(study: Study, section: Section) -> None:
     s, cause = study.settings, "the data" if study.fit else "the given draws"
     before, after = (
-        run_ensemble(model, [], outputs=study.outputs, n=s.n, seed=s.seed, series=(), rtol=s.rtol, n_jobs=study.n_jobs)
+        run_ensemble(
+            model,
+            [],
+            outputs=study.outputs,
+            n=s.n,
+            seed=s.seed,
+            series=(),
+            stochastic=s.stochastic,
+            replicates=s.replicates,
+            rtol=s.rtol,
+            n_jobs=study.n_jobs,
+        )
         for model in (study.prior, study.model)
     )
     ends = [

@@ -73,7 +73,7 @@ def model(study: Study, section: Section) -> None:
     if study.model.joint:
         if names := assumed(study):
             section.findings.append(f"The range of {listing(names, 8)} is still an assumption.")
-    elif not m.uncertain:
+    elif not m.uncertain and not study.by_chance:
         section.warnings.append(
             Remark(
                 Kind.RANGE,
@@ -133,6 +133,8 @@ def reproduction(study: Study, section: Section) -> None:
                     ["R0"],
                 )
             )
+    if study.by_chance and m.period is None:
+        section.table("outbreak", result.outbreak(), "The chance that one case starts a major outbreak.")
     section.text(f"R_start, the reproduction number in the initial population, is {number(result.R_start)}.")
     section.remarks(result)
     study.methods.append(
@@ -153,14 +155,22 @@ def reproduction(study: Study, section: Section) -> None:
 
 
 def trajectories(study: Study, section: Section) -> None:
-    m, result = study.model, simulate(study.model, times=2 * enough_times(study.model) - 1, rtol=study.settings.rtol)
+    m, result = (
+        study.model,
+        simulate(study.model, times=2 * enough_times(study.model) - 1, rtol=study.settings.rtol, stochastic=False),
+    )
     shown = list(m.stages) if len(m.stages) <= _MOST_STATES else study.series[:_MOST_STATES]
     part = "" if len(shown) == len(m.stages) else f" {len(shown)} of {len(m.stages)} states are shown."
-    section.figures("trajectory", result, shown, f"The states at the nominal parameter values.{part}")
+    section.figures(
+        "trajectory",
+        result,
+        shown,
+        f"The states at the nominal parameter values{', without chance' * study.by_chance}.{part}",
+    )
     section.table(
         "nominal_outputs",
         pd.DataFrame({"output": list(study.nominal), "value": list(study.nominal.values())}),
-        "Outputs at the nominal values.",
+        f"Outputs at the nominal values{', without chance' * study.by_chance}.",
     )
     section.tables["trajectory"] = result.to_frame()
     section.remarks(result)

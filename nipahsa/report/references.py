@@ -1,6 +1,10 @@
 """The works that a report's methods paragraph can cite."""
 
 REFERENCES = {
+    "Anderson 2007": (
+        "A modified next reaction method for simulating chemical systems with time dependent propensities and delays. "
+        "J. Chem. Phys. 127, 214107."
+    ),
     "Campolongo et al. 2007": (
         "An effective screening design for sensitivity analysis of large models. Environ. Model. Softw. 22, 1509-1518."
     ),

@@ -3,7 +3,7 @@
 from typing import Any
 
 from nipahsa.remarks import Kind, of_kind
-from nipahsa.report import findings, model_tables
+from nipahsa.report import chance_findings, findings, model_tables
 from nipahsa.report.page import Section
 from nipahsa.report.study import Study
 from nipahsa.sensitivity.comparison import compare_ranges, side_by_side
@@ -75,7 +75,7 @@ def ranking(study: Study, section: Section) -> None:
     section.table(study.main_method, result.to_frame(), "All indices, with ranks and verdicts.", folded=True)
     section.remarks(result)
     s, idle = study.settings, findings.idle_parameters(result)
-    checked = idle and study.main_method == "sobol" and not result.failures
+    checked = idle and study.main_method == "sobol" and not result.failures and not study.by_chance
     fixed = (
         fixable(study.model, study.outputs, idle, min(s.n, 1024), s.seed, s.rtol, study.n_jobs)
         if checked
@@ -84,7 +84,7 @@ def ranking(study: Study, section: Section) -> None:
     section.findings += [
         *findings.drivers(study.model, result, [name for name in outputs if not name.startswith("R0_")][:6]),
         *findings.unranked(result),
-        *findings.fixable(study.model, result, *fixed),
+        *(() if study.by_chance else findings.fixable(study.model, result, *fixed)),
     ]
 
 
@@ -169,8 +169,18 @@ def ensemble(study: Study, section: Section) -> None:
     outputs = [name for name in varying.index[varying] if not name.startswith("R0_")][:6]
     section.table("scenarios", model_tables.scenarios(study.model), "Scenarios. All run on the same draws.")
     section.figures("fan", result, study.series[:_OTHER_PANELS], "Trajectories across the draws.", kind="fans")
+    outputs = [name for name in outputs if not (result.replicates and chance_findings.is_test(study.model, name))]
     section.figures("outcome", result, outputs, "The distribution of each output.", kind="outcomes")
-    if len(result.runs) > 1:
+    if result.replicates:
+        amounts = [name for name in outputs if name != "R0"]
+        section.figures("risk", result, amounts, "The chance of exceeding each level.", kind="risks")
+        section.table(
+            "variance",
+            result.variance(),
+            "Shares of each output's variance. Research can narrow the part from the parameters, but not that from "
+            "chance.",
+        )
+    elif len(result.runs) > 1:
         compared = [name for name in result.outputs if study.model.better(name)] or result.outputs[:_MOST_DIFFERENCES]
         caption = "What each scenario changes, draw by draw. The dashed line is the baseline."
         section.figures("averted", result, compared, caption, kind="averted")
@@ -190,9 +200,11 @@ def ensemble(study: Study, section: Section) -> None:
             "How the evidence narrowed the central 95% of each parameter. This applies to this section alone.",
         )
     section.remarks(result)
-    section.findings += findings.scenarios(result)
+    section.findings += chance_findings.of_ensemble(result) if result.replicates else findings.scenarios(result)
     kept = ", keeping those that met the field evidence" if study.settings.constrain else ""
     count = min([study.settings.n, *map(len, study.model.joint.values())])
+    count = len(result.runs["baseline"].values) // result.replicates if result.replicates else count
+    kept += f", with {result.replicates:,} replicates of each" * bool(result.replicates)
     kind = "" if study.model.joint else " quasi-random"
     study.methods.append((f"Scenarios were compared on {count:,} shared{kind} draws{kept}", ()))
 

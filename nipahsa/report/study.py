@@ -14,6 +14,7 @@ from nipahsa.fitting.result import Fit
 from nipahsa.fitting.run import fit
 from nipahsa.model.model import Model
 from nipahsa.remarks import Remark
+from nipahsa.runs.chance import replicates_of
 from nipahsa.runs.given_draws import on_draws
 from nipahsa.runs.ode_plan import OdePlan
 from nipahsa.runs.readout import chosen_outputs
@@ -34,9 +35,14 @@ class Settings:
     drop_failed: bool = False
     figure_formats: list[str] = field(default_factory=lambda: ["png"])
     draws: dict[str, list[float]] | None = None
+    stochastic: bool | None = None
+    replicates: int | None = None
+
+    def by_chance(self, model: Model) -> bool:
+        return bool(replicates_of(model, self.stochastic, self.replicates, 2, 2))
 
     def record(self) -> dict[str, Any]:
-        """Without draws, this is what the first release wrote."""
+        """Without the later options, this is what the first release wrote."""
         return {key: value for key, value in asdict(self).items() if value is not None}
 
 
@@ -58,6 +64,9 @@ class Study:
         self._rankings: dict[str, Ranking] = {}
         linked = any(set(pair) <= set(model.uncertain) for pair in model.correlations)
         self.main_method = "shapley" if model.joint else "prcc" if linked or model.binding_constraints else "sobol"
+        self.by_chance = settings.by_chance(model)
+        if self.by_chance and self.main_method == "prcc":
+            self.main_method = "shapley"
         self.series = model.infected_compartments or list(model.stages)
         # The clauses of the methods paragraph, with the keys of the works that each cites.
         self.methods: list[tuple[str, tuple[str, ...]]] = []
@@ -70,16 +79,20 @@ class Study:
             "rtol": settings.rtol,
             "drop_failed": settings.drop_failed,
             "n_jobs": self.n_jobs,
+            "stochastic": settings.stochastic,
+            "replicates": settings.replicates,
         }
 
     def side_study_n(self, runs: int) -> int:
         """A sample size for a supporting analysis: no larger than the main one, and within about so many runs."""
         each = len(self.model.uncertain) + 2 if self.main_method == "sobol" else 1
+        runs //= 8 if self.by_chance else 1
         return min(self.settings.n, 1 << max(runs // each, 256).bit_length() - 1)
 
     def ranking(self, method: str) -> Ranking:
         if method not in self._rankings:
             main: Options = {"n": self.settings.n, "out": self.folder} if method == self.main_method else {}
+            main |= {"stochastic": None, "replicates": None} if method == "local" else {}
             self._rankings[method] = rank(self.model, method, **self.options() | main)
         return self._rankings[method]
 
@@ -103,6 +116,8 @@ class Study:
             seed=s.seed,
             constrain=s.constrain,
             series=self.series[:4],
+            stochastic=s.stochastic,
+            replicates=s.replicates,
             rtol=s.rtol,
             n_jobs=self.n_jobs,
         )

@@ -92,6 +92,8 @@ def write_report(
     seed: int = 0,
     rtol: float = RTOL,
     draws: Given | None = None,
+    stochastic: bool | None = None,
+    replicates: int | None = None,
     constrain: bool = False,
     drop_failed: bool = False,
     figure_formats: Sequence[str] = ("png",),
@@ -113,6 +115,8 @@ def write_report(
         constrain,
         drop_failed,
         listed(figure_formats) or ["png"],
+        stochastic=stochastic,
+        replicates=replicates,
     )
     notes: list[Remark] = []
     if draws is not None:
@@ -138,6 +142,11 @@ def write_report(
 def _why_not(key: str, model: Model, settings: Settings) -> str:
     """Empty if the section applies."""
     needs, drawn = SECTIONS[key][1], bool(settings.draws or model.observations)
+    if settings.by_chance(model):
+        if key in ("other_methods", "over_time"):
+            return "the runs are by chance"
+        if needs == "uncertain" and not model.unknown and not settings.draws:
+            return "" if key == "ensemble" else f"{model.name} has no uncertain parameters"
     if not getattr(model, needs) and not (needs == "uncertain" and settings.draws and key != "narrowing"):
         return f"{model.name} has no {'uncertain parameters' if needs == 'uncertain' else f'[{needs}] table'}"
     return {
@@ -238,6 +247,12 @@ def _methods(study: Study, section: Section) -> Section:
         f"{study.settings.rtol:g}, with a Rosenbrock method for any stiff run"
     )
     clauses: list[tuple[str, tuple[str, ...]]] = [(solver, ("Tsitouras 2011", "Hairer and Wanner 1996"))]
+    if study.by_chance:
+        text = (
+            "For rankings and ensembles, its flows were run as a Markov jump process, by the modified next reaction "
+            "method"
+        )
+        clauses.append((text, ("Anderson 2007",)))
     if model.joint:
         source = "the posterior" if study.fit else "a given table of draws"
         clauses.append((f"{len(model.joint)} parameters were drawn together from {source}", ()))

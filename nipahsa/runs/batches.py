@@ -87,7 +87,7 @@ def over_chunks(
         start = spans[-1][1]
 
     def part(start: int, stop: int) -> Design:
-        return replace(design, base=design.base[start:stop])
+        return replace(design, base=design.base[start:stop], first=start)
 
     missing = [span for span in spans if span[0] not in saved]
     if len(missing) < 2 and prefer == "threads" and n_jobs in (None, -1):

@@ -52,10 +52,11 @@ def _takes_one_array(model: FunctionModel) -> bool:
     assert model.function
     with suppress(TypeError, ValueError):  # from a function with no signature, or one that needs other arguments
         signature = inspect.signature(model.function)
+        more = {"rng": None} if model.stochastic else {}
         with suppress(TypeError):
-            signature.bind(**model.values)
+            signature.bind(**model.values, **more)
             return False
-        return next(iter(signature.bind(None).arguments)) not in model.values
+        return next(iter(signature.bind(None, **more).arguments)) not in model.values
     return False
 
 

@@ -37,6 +37,7 @@ class Design:
     factors: dict[str, list[str]] = field(default_factory=dict)
     options: dict[str, Any] = field(default_factory=dict)
     notes: list[Remark] = field(default_factory=list)
+    first: int = 0  # for a part of a design, its first row in the whole
 
     def __post_init__(self) -> None:
         self.factors = self.factors or {name: [name] for name in self.names}
@@ -50,7 +51,7 @@ class Design:
 
     @property
     def runs_per_row(self) -> int:
-        return len(self._from_second)
+        return int(self.options.get("in a row", len(self._from_second)))
 
     @property
     def block(self) -> int:
@@ -69,6 +70,7 @@ class Design:
         """Each parameter's values in the runs that some rows of `base` stand for."""
         base, size = self.base[rows], len(self.names)
         if self.method != "sobol":
+            base = base if self.runs_per_row == 1 else np.repeat(base, self.runs_per_row, axis=0)
             return {name: base[:, k] for k, name in enumerate(self.names)}
         return {
             name: np.where(self._from_second[:, k], base[:, size + k, None], base[:, k, None]).ravel()
@@ -78,7 +80,7 @@ class Design:
     def to_frame(self) -> pd.DataFrame:
         """A row for each run, and a column for each parameter."""
         limits.check(len(self) * len(self.names), limits.STORED_NUMBERS, "The design has too many numbers to list")
-        return pd.DataFrame(self.columns())
+        return pd.DataFrame(self.columns(), pd.RangeIndex(len(self)))
 
     def record(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in ("method", "names", "n", "seed", "factors", "options", "notes")}

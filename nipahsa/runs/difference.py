@@ -32,6 +32,9 @@ class DifferencePlan(Plan):
         difference[abs(difference) <= 1e-14 * abs(b.values)] = 0
         return Chunk(difference, np.maximum(a.status, b.status), dict(Counter(a.reasons) | Counter(b.reasons)), flags)
 
+    def notes(self) -> list[Remark]:
+        return self.sides[0].notes()
+
     def question(self) -> dict[str, Any]:
         # Inside "model", so that neither these runs nor those of one side can pass for the other's.
         return self.sides[0].question() | {

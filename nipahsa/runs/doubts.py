@@ -54,8 +54,8 @@ def suspect_runs(readout: Readout, values: Mapping[str, Any], solution: Solution
     """The numbers of the runs that earn each flag. `values` holds the inputs, R0 and the reductions."""
     marked: dict[str, Array] = {}
     if solution and readout.system:
-        for k in np.unique(solution.negative[solution.negative >= 0]):
-            marked[flag(flags.NEGATIVE, readout.system.counts[k].name)] = solution.negative == k
+        for k in np.unique(solution.marks[solution.marks >= 0]):
+            marked[flag(flags.NEGATIVE, readout.system.counts[k].name)] = solution.marks == k
         marked |= _cut_peaks(readout, solution)
     if readout.theory and (below := values[f"{COMPUTED}R0"] < 1).any():
         marked[flag(flags.GROWS, "R0")] = below & (at_start(readout.model, values, len(below)) > _CLEARLY_ABOVE)

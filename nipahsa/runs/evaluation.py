@@ -23,9 +23,11 @@ from nipahsa.model.variants import Variants
 from nipahsa.remarks import Kind, Remark
 from nipahsa.runs import checks
 from nipahsa.runs.batches import over_chunks
+from nipahsa.runs.chance import Replicates
 from nipahsa.runs.design import Design, Samples, as_table, given_design
 from nipahsa.runs.difference import DifferencePlan
 from nipahsa.runs.function_plan import FunctionPlan
+from nipahsa.runs.jump_plan import JumpPlan
 from nipahsa.runs.lock import sole_writer
 from nipahsa.runs.ode_plan import OdePlan
 from nipahsa.runs.plan import Plan
@@ -51,7 +53,7 @@ def evaluate(
     """Run a model once for each row of `samples`, which has a column for each parameter that varies.
 
     `outputs` are names or formulas; by default all. With `out`, finished chunks are saved in that folder,
-    and the same call carries on from them.
+    and the same call carries on from them. A model of equations is solved as such, even if it is stochastic.
     """
     table = None if isinstance(samples, Design) else as_table(samples, "samples")
     design = samples if isinstance(samples, Design) else given_design(table)
@@ -72,13 +74,23 @@ def plan_for(
     series: Names = None,
     times: Times = 51,
     saved: bool = False,
+    replicates: int = 0,
 ) -> Plan:
-    """With `series` and no outputs, the plan follows those over time."""
+    """With `series` and no outputs, the plan follows those over time. With `replicates`, it gives their means."""
     for name in design.names:
         require_known(name, model.values, f"a parameter of {model.name}")
     if isinstance(model, FunctionModel):
-        return FunctionPlan(model, outputs, design.columns(slice(0, 1024)), listed(series), saved)
-    return equations_plan(model, outputs, rtol, series, times)
+        plan = FunctionPlan(model, outputs, design.columns(slice(0, 1024)), listed(series), saved)
+        return Replicates(plan, replicates or 1, design.seed, replicates > 0) if model.stochastic else plan
+    smooth = equations_plan(model, outputs, rtol, series, times)
+    sides = smooth.sides if isinstance(smooth, DifferencePlan) else [smooth]
+    # R0 and the like owe nothing to chance, unless a parameter does.
+    if not replicates or (sides[0].readout.system is None and len(model.unknown) == len(model.uncertain)):
+        return smooth
+    jumping = [JumpPlan(side.model, side.outputs, side.series, side.times, rtol) for side in sides]
+    return Replicates(
+        DifferencePlan(model, jumping) if isinstance(model, Variants) else jumping[0], replicates, design.seed, True
+    )
 
 
 def equations_plan(model: Inputs, outputs: Names, rtol: float, series: Names, times: Times) -> OdePlan | DifferencePlan:
@@ -99,8 +111,9 @@ def store_in(out: Folder, *parts: str) -> Store | None:
 
 
 def run_chunk(plan: Plan, part: Design) -> Arrays:
-    chunk = plan(part.columns(), len(part))
-    return {"values": chunk.values, "status": chunk.status} | notes_of(chunk)
+    chunk = plan.run(part)
+    noise = {} if chunk.noise is None else {"noise": chunk.noise}
+    return {"values": chunk.values, "status": chunk.status} | noise | notes_of(chunk)
 
 
 @contextmanager
@@ -166,15 +179,18 @@ def _gathered(
 ) -> Runs:
     values, codes = np.empty((len(design), width)), np.empty(len(design), np.int8)
     tally = copy.deepcopy(earlier.tally) if earlier else Tally()
+    noise = [] if earlier is None or earlier.noise is None else [earlier.noise]
     if earlier:
         values[: tally.runs], codes[: tally.runs] = earlier.values, earlier.codes
     for chunk in chunks:
         rows = slice(tally.runs, tally.runs + len(chunk["status"]))
         values[rows], codes[rows] = chunk["values"], chunk["status"]
+        noise += [chunk["noise"]] if "noise" in chunk else []
         tally.add(chunk, len(chunk["status"]))
     runs = Runs(
         design=design, outputs=outputs, values=values, codes=codes, tally=tally, warnings=tally.warnings(design)
     )
+    runs.noise = np.vstack(noise) if noise else None
     if stiff := int((codes == Status.OK_STIFF).sum()):
         text = f"{stiff:,} of {len(codes):,} runs were stiff, and were solved by the implicit method."
         runs.notes.append(Remark(Kind.STIFF, text))

@@ -11,8 +11,13 @@ from nipahsa.remarks import Kind, Remark
 from nipahsa.runs.design import Design
 
 # Saved runs hold these keys, each with a colon and the state or output after it.
-NEGATIVE, CUT_PEAK, GROWS, PERSISTS = "negative", "cut", "grows", "persists"
+NEGATIVE, CUT_PEAK, GROWS, PERSISTS, LEAPT = "negative", "cut", "grows", "persists", "leapt"
 _SAID = {
+    LEAPT: (
+        Kind.METHOD,
+        "Counts were too large to follow each jump {when}. Those runs took leaps, each changing a count by about 3% "
+        "or less.",
+    ),
     NEGATIVE: (Kind.NEGATIVE, "{names} fell below zero {when}. If that is a count, check its flows and their ranges."),
     CUT_PEAK: (Kind.CUT_PEAK, "{names}: still rising at the horizon {when}. The true peak comes later."),
     GROWS: (Kind.R0_POPULATION, "{names} is below 1 but R_start is above it {when}, so an outbreak can still grow."),

@@ -1,12 +1,14 @@
 """Runs a user's Python function for one chunk of runs."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from nipahsa.arguments import Names, listed
+from nipahsa.engine.jumper import KEY
 from nipahsa.engine.system import Status
 from nipahsa.errors import ComputationError, InputError, listing, require_known, warn
 from nipahsa.formulas.graph import REDUCTIONS, Array, Evaluator, names_in, ordered
@@ -14,6 +16,7 @@ from nipahsa.formulas.parser import parse
 from nipahsa.model.function import FunctionModel
 from nipahsa.readers import fields
 from nipahsa.runs.calling import Call, Layout, calls_to_try, named_arrays
+from nipahsa.runs.chance import by_chance
 from nipahsa.runs.fingerprint import fingerprint
 from nipahsa.runs.plan import Chunk, Plan
 
@@ -57,7 +60,8 @@ class FunctionPlan(Plan):
         self._given = {label for names in labels.values() for label in names}
         used = {name for column in self._columns for name in self._needs(column, labels)}
         self._layouts = {name: layout for name, layout in layouts.items() if used.intersection(labels[name])}
-        self.runs_per_chunk = 8192 if self._call.vectorized else 64
+        self._together = self._call.vectorized and not model.stochastic
+        self.runs_per_chunk = 8192 if self._together else 1024 if model.stochastic else 64
 
     def _needs(self, column: str, labels: Mapping[str, list[str]]) -> list[str]:
         if column in self._given:
@@ -76,6 +80,7 @@ class FunctionPlan(Plan):
         return names_in([formula])
 
     def _first_result(self, runs: Mapping[str, Array]) -> tuple[Call, dict[str, Layout], list[str]]:
+        runs = runs or {name: np.array([x]) for name, x in self.model.values.items()}
         count = len(next(iter(runs.values())))
         for run in np.unique(np.linspace(0, count - 1, _PROBES).astype(int)):
             errors: list[Exception] = []
@@ -83,7 +88,9 @@ class FunctionPlan(Plan):
                 if call.whole and not isinstance(errors[0], TypeError | IndexError):
                     break
                 try:
-                    result = call(self._function, self.model.values, {k: x[run : run + 1] for k, x in runs.items()})
+                    result = call(
+                        self._with_generator(0), self.model.values, {k: x[run : run + 1] for k, x in runs.items()}
+                    )
                     arrays = dict(named_arrays(result, call.vectorized))
                     layouts = {k: Layout.of(x, call.vectorized) for k, x in arrays.items() if x is not None and x.size}
                 except Exception as error:
@@ -96,6 +103,9 @@ class FunctionPlan(Plan):
             0
         ]
 
+    def _with_generator(self, key: float) -> Callable[..., Any]:
+        return partial(self._function, rng=np.random.default_rng(int(key))) if self.model.stochastic else self._function
+
     def question(self) -> dict[str, Any]:
         series = {"list of series": self.series} if self.series else {}
         return {"model": self.model.identity(), "list of outputs": self.outputs} | series
@@ -107,11 +117,17 @@ class FunctionPlan(Plan):
         given = {name: np.full((count, len(layout.labels(name))), np.nan) for name, layout in self._layouts.items()}
         status, fixed = np.zeros(count, np.int8), self.model.values
         reasons: Counter[str] = Counter()
-        pending = [(0, count)] if self._call.vectorized else [(run, run + 1) for run in reversed(range(count))]
+        varied = dict(varied)
+        keys = varied.pop(KEY.name, np.zeros(count))
+        if self.model.stochastic:
+            varied = {name: np.full(count, x) for name, x in fixed.items()} | varied | by_chance(self.model, keys)
+        pending = [(0, count)] if self._together else [(run, run + 1) for run in reversed(range(count))]
         while pending:
             start, stop = pending.pop()
             try:
-                result = self._call(self._function, fixed, {name: x[start:stop] for name, x in varied.items()})
+                result = self._call(
+                    self._with_generator(keys[start]), fixed, {name: x[start:stop] for name, x in varied.items()}
+                )
                 arrays = dict(named_arrays(result, self._call.vectorized))
                 parts = {
                     name: layout.by_run(name, arrays[name], stop - start) for name, layout in self._layouts.items()

@@ -22,7 +22,7 @@ def _parameter_columns(model: Model, notes: list[Remark], columns: list[str]) ->
     others = [name for name in columns if name not in known]
     for name in map(str, others):
         near = difflib.get_close_matches(name.lower(), [other.lower() for other in absent], 1, 0.7)
-        if near or not known or name in model.controls:
+        if near or not known or name in getattr(model, "controls", ()):
             require_known(name, absent if near else model.parameters, f"a parameter of {model.name}")
     if others:
         notes.append(Remark(Kind.ADJUSTED, f"Not parameters, and so not read from the draws: {listing(others)}."))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nipahsa.engine.solve import RTOL, solve
+from nipahsa.engine.solve import RTOL, Solution, solve
 from nipahsa.engine.system import STATUS_TEXT, Status
 from nipahsa.errors import InputError
 from nipahsa.formulas.graph import (
@@ -77,9 +77,7 @@ class OdePlan(Plan):
         undefined = failures(self.model, inputs) | undefined
         status, traces, solution = np.zeros(count, np.int8), np.empty((count, 0)), None
         if readout.system:
-            solution = solve(
-                readout.system, inputs, count, self.model.horizon, times=self.times, rtol=self.rtol, deep=deep
-            )
+            solution = self._solved(inputs, count, deep)
             known |= readout.solved(solution, inputs)
             undefined |= readout.never(known, solution)
             status, traces = solution.status, readout.traced(inputs, solution, self.times)
@@ -89,7 +87,16 @@ class OdePlan(Plan):
             }
         values = np.hstack([readout.combine(inputs | known, count).T, traces]) if self.outputs else traces
         reasons = {reason: int(runs.sum()) for reason, runs in undefined.items() if runs.any()}
-        return Chunk(values, status, reasons, suspect_runs(readout, inputs | known, solution))
+        return Chunk(values, status, reasons, self._flags(inputs | known, solution))
+
+    def _solved(self, inputs: Mapping[str, Any], count: int, deep: bool) -> Solution:
+        assert self.readout.system
+        return solve(
+            self.readout.system, inputs, count, self.model.horizon, times=self.times, rtol=self.rtol, deep=deep
+        )
+
+    def _flags(self, values: Mapping[str, Any], solution: Solution | None) -> dict[str, Array]:
+        return suspect_runs(self.readout, values, solution)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _rebuilt, (pickle.dumps((self.model, self.outputs, self.series, self.times, self.rtol)),)

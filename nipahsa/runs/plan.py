@@ -9,19 +9,22 @@ from typing import Any, Literal
 
 from nipahsa.formulas.graph import Array
 from nipahsa.remarks import Remark
+from nipahsa.runs.design import Design
 
 
 @dataclass
 class Chunk:
     """`values` is by run and column. `reasons` counts the causes of undefined values.
 
-    `flags` marks the runs that gave a value which may mislead, under the keys of `runs.flags`.
+    `flags` marks the runs that gave a value which may mislead, under the keys of `runs.flags`. Where a value is a mean
+    of replicates, `noise` is a draw of its error.
     """
 
     values: Array
     status: Array
     reasons: dict[str, int]
     flags: dict[str, Array] = field(default_factory=dict)
+    noise: Array | None = None
 
 
 class Plan(ABC):
@@ -37,6 +40,7 @@ class Plan(ABC):
     workers: Literal["threads", "processes"]  # processes for work that holds the GIL
     # False if a user's code makes the values. It may be random, or read more than its question shows.
     sealed = True
+    noisy = False  # whether chunks have noise
 
     @property
     def width(self) -> int:
@@ -45,6 +49,9 @@ class Plan(ABC):
     @abstractmethod
     def __call__(self, varied: Mapping[str, Array], count: int) -> Chunk:
         """`count` runs. Parameters that are not `varied` keep their values."""
+
+    def run(self, part: Design) -> Chunk:
+        return self(part.columns(), len(part))
 
     @abstractmethod
     def question(self) -> dict[str, Any]:
@@ -64,4 +71,8 @@ class Plan(ABC):
 
     def doubts(self) -> list[Remark]:
         """What a reader should know of these outputs, whatever the draws."""
+        return []
+
+    def notes(self) -> list[Remark]:
+        """How to read them."""
         return []

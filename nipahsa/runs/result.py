@@ -29,6 +29,7 @@ class Runs(Result):
     tally: Tally = field(default_factory=Tally)
     checks: dict[str, Array] = field(default_factory=dict)  # see runs.checks
     index: pd.Index | None = None
+    noise: Array | None = None  # see runs.plan.Chunk
 
     @property
     def samples(self) -> pd.DataFrame:
@@ -76,7 +77,14 @@ class Runs(Result):
         columns = [self.outputs.index(name) for name in names]
         checks = {key: values[..., columns] for key, values in self.checks.items()}
         relevant = [remark for remark in self.warnings if not remark.outputs or set(remark.outputs) & set(names)]
-        return replace(self, outputs=names, values=self.values[:, columns], checks=checks, warnings=relevant)
+        return replace(
+            self,
+            outputs=names,
+            values=self.values[:, columns],
+            checks=checks,
+            warnings=relevant,
+            noise=None if self.noise is None else self.noise[:, columns],
+        )
 
 
 def describe_reasons(reasons: dict[str, int]) -> str:

@@ -1,7 +1,7 @@
 """One trajectory at the nominal values."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -15,16 +15,20 @@ from nipahsa.formulas.graph import Array
 from nipahsa.model.model import Model, takes_a_model
 from nipahsa.remarks import Kind, Remark
 from nipahsa.result import Result
+from nipahsa.runs.batches import in_parallel
+from nipahsa.runs.chance import Replicates, replicated, replicates_of
+from nipahsa.runs.design import Design
 from nipahsa.runs.flags import at_nominal_values
+from nipahsa.runs.jump_plan import JumpPlan
 from nipahsa.runs.ode_plan import OdePlan
 
 Times = int | Sequence[float] | Array
-_MOST_TIMES = 2001
+_MOST_TIMES, PATHS = 2001, 20
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class Trajectory(Result):
-    """`values` is by time and series."""
+    """`values` is by time and series. For runs by chance it is by replicate first."""
 
     model: Model
     times: Array
@@ -32,7 +36,14 @@ class Trajectory(Result):
     values: Array
 
     def to_frame(self) -> pd.DataFrame:
-        """`time`, and then a column for each series."""
+        """`time`, and then a column for each series. For runs by chance, `replicate` comes first."""
+        if self.values.ndim == 3:
+            table = pd.DataFrame(self.values.reshape(-1, len(self.series)), columns=self.series)
+            labels = {
+                "replicate": np.arange(len(self.values)).repeat(len(self.times)),
+                "time": np.tile(self.times, len(self.values)),
+            }
+            return pd.concat([pd.DataFrame(labels), table], axis=1)
         return pd.DataFrame(np.c_[self.times, self.values], columns=["time", *self.series])
 
 
@@ -53,9 +64,26 @@ def time_grid(model: Model, times: Times) -> list[float]:
 
 
 @takes_a_model
-def simulate(model: Model, *, series: Names = None, times: Times = 201, rtol: float = RTOL) -> Trajectory:
-    """The states, or other `series` (definitions or formulas), at a number of even times or at those listed."""
+def simulate(
+    model: Model,
+    *,
+    series: Names = None,
+    times: Times = 201,
+    rtol: float = RTOL,
+    stochastic: bool | None = None,
+    replicates: int | None = None,
+    seed: int = 0,
+    n_jobs: int | None = None,
+) -> Trajectory:
+    """The states, or other `series` (definitions or formulas), at a number of even times or at those listed.
+
+    With `stochastic`, by default what the model says, the flows happen by chance in each of `replicates` runs.
+    """
     names, grid = list(model.series(series)), time_grid(model, times)
+    if count := replicates_of(model, stochastic, replicates, PATHS):
+        return _by_chance(
+            JumpPlan(model, (), names, grid, rtol), count, limits.whole_number(seed, "The seed", 0), n_jobs
+        )
     plan = OdePlan(model, (), names, grid, rtol)
     doubts = plan.doubts()
     run = plan({}, 1, deep=True)
@@ -73,6 +101,25 @@ def simulate(model: Model, *, series: Names = None, times: Times = 201, rtol: fl
         result.warnings.append(Remark(Kind.UNDEFINED, f"{listing(undefined)} is undefined at some times.", undefined))
     if run.status[0] == Status.OK_STIFF:
         result.notes.append(Remark(Kind.STIFF, "The model is stiff, and was solved by the implicit method."))
+    return result
+
+
+def _by_chance(inner: JumpPlan, count: int, seed: int, n_jobs: int | None) -> Trajectory:
+    limits.check(count * inner.width, limits.STORED_NUMBERS, "The runs have too many numbers to hold")
+    design = replicated(Design("given", [], np.empty((1, 0)), 1, seed), count)
+    parts = (replace(design, base=design.base[row : row + 1], first=row) for row in range(len(design.base)))
+    chunks = list(in_parallel(Replicates(inner, count, seed, False).run, parts, n_jobs))
+    values = np.vstack([chunk.values for chunk in chunks]).reshape(count, len(inner.times), -1)
+    result = Trajectory(
+        model=inner.model, times=np.array(inner.times), series=list(inner.series), values=values, notes=inner.notes()
+    )
+    result.warnings += inner.doubts() + at_nominal_values(
+        {label: x for chunk in chunks for label, x in chunk.flags.items()}
+    )
+    status = np.concatenate([chunk.status for chunk in chunks])
+    for code in np.unique(status[status > Status.OK_STIFF]):
+        text = f"{(status == code).sum():,} of {count:,} runs {STATUS_TEXT[Status(code)]}."
+        result.failures.append(Remark(Kind.FAILED_RUNS, text))
     return result
 
 

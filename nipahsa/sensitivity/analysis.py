@@ -20,7 +20,7 @@ from nipahsa.sensitivity import diagnosis, support
 from nipahsa.sensitivity.correlation import leaks, without_false_correlation
 from nipahsa.sensitivity.indices import LEVEL, Index
 from nipahsa.sensitivity.methods import METHODS, Method
-from nipahsa.sensitivity.table import INFLUENTIAL, tidy
+from nipahsa.sensitivity.table import INFLUENTIAL, NEGLIGIBLE, tidy
 
 _LEAST_BLOCKS = {"sobol": 16, "morris": 4, "efast": 2}
 
@@ -65,6 +65,7 @@ class Ranking(TableResult):
                 runs,
                 design=design.with_blocks(np.arange(total) < blocks),
                 values=runs.values[: blocks * design.block],
+                noise=None if runs.noise is None else runs.noise[: blocks * design.block],
             )
             tables.append(ranking_of(part, self.method, self.drop_failed).main_rows().assign(runs=len(part.values)))
         return Convergence(table=pd.concat(tables[::-1], ignore_index=True))
@@ -101,7 +102,7 @@ def _blank_indices(method: Method, design: Design, width: int) -> dict[str, Inde
 
 
 def find_indices(runs: Runs, method: Method, drop_failed: bool) -> Findings:
-    design, values = runs.design, runs.values
+    design, values = runs.design, runs.values if runs.noise is None else runs.values + 1j * runs.noise
     width = values.shape[1]
     found = Findings(_blank_indices(method, design, width), np.full(width, np.nan), [], [], [])
     missing = np.isnan(values)
@@ -144,6 +145,7 @@ def _estimate(
 ) -> None:
     assert method.estimator
     accuracy = made.get(checks.ACCURACY)
+    given, y = y, y.real
     by_output = y.T.copy()  # sums along rows are several times faster
     size = np.maximum(np.maximum(by_output.max(axis=1), -by_output.min(axis=1)), 1e-300)
     by_output /= size[:, None]
@@ -152,6 +154,9 @@ def _estimate(
     variance = by_output.mean(axis=1)
     spread = np.sqrt(variance) * size
     reasons = diagnosis.undefined_because(spread, size, accuracy)
+    chance = diagnosis.share_of_chance(given)
+    hidden = diagnosis.lost_in_chance(given, design.block)
+    reasons = [why or (diagnosis.CHANCE if lost else None) for why, lost in zip(reasons, hidden, strict=True)]
     if checks.OFF_GRID in made:
         missed = made[checks.OFF_GRID].max(axis=0) > 1e-9 * size
         reasons = [
@@ -159,7 +164,7 @@ def _estimate(
         ]
     found.undefined += [(int(k), reason) for k, reason in zip(columns, reasons, strict=True) if reason]
     for index in found.indices.values():
-        index.not_low[:, columns] |= [why in (diagnosis.NOISE, diagnosis.MISSED) for why in reasons]
+        index.not_low[:, columns] |= [why in (diagnosis.NOISE, diagnosis.MISSED, diagnosis.CHANCE) for why in reasons]
     varies = np.array([not reason for reason in reasons])
     if not varies.any():
         return
@@ -171,9 +176,16 @@ def _estimate(
     with np.errstate(over="ignore"):
         found.variance[columns] = spread[varies] ** 2
     y, made = y if varies.all() else y[:, varies], {key: check[..., varies] for key, check in made.items()}
-    estimates = method.estimator(design, y)
+    by_chance = np.iscomplexobj(given)
+    estimates = method.estimator(design, given[:, varies] if by_chance and method.allows_for_chance else y)
     main = estimates.indices[method.main_index]
-    doubts = list(support.doubts_of(method, main, design, y, spread[varies], made))
+    doubts = list(support.doubts_of(method, main, design, None if by_chance else y, spread[varies], made))
+    if not method.allows_for_chance and (blurred := chance[varies] > 0.05).any():
+        text = (
+            "chance draws these indices towards 0. Raise the replicates, or use sobol or shapley, which allow for it."
+        )
+        found.warnings += [(int(k), Remark(Kind.RANDOM, text)) for k in columns[blurred]]
+        doubts.append(support.Doubt(NEGLIGIBLE, blurred, "chance blurs its means."))
     correlated = design.method in ("lhs", "given") and diagnosis.correlated_inputs(design)
     if checks.ABSENT in made and (not correlated or method.main_index == "prcc"):
         for index in (index for index in estimates.indices.values() if index.labels == main.labels):
@@ -237,6 +249,14 @@ def ranking_of(runs: Runs, name: str | None = None, drop_failed: bool = False) -
             runs = replace(runs, design=design, checks=made)
     found = find_indices(_in_neutral_order(runs), method, drop_failed)
     correlated = diagnosis.correlated_inputs(design) if design.method in ("lhs", "given") else []
+    if runs.noise is not None:
+        notes.append(
+            Remark(
+                Kind.METHOD,
+                "The indices are those of each output's mean over chance, and so for a test those of its risk. A run "
+                "here is the mean of a draw's replicates.",
+            )
+        )
     if name == "shapley":
         notes, correlated = notes + diagnosis.shared_credit(correlated, runs), []
     if design.method == "morris" and checks.OFF_GRID not in runs.checks:

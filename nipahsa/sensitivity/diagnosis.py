@@ -17,6 +17,7 @@ NOISE = Remark(
 MISSED = Remark(
     Kind.UNRESOLVED, "not resolved: it varies only between the levels of the grid. Use more levels, or sobol."
 )
+CHANCE = Remark(Kind.RANDOM, "not resolved: its mean varies too little to show through chance. Raise the replicates.")
 HEAVY_TAIL = Remark(
     Kind.HEAVY_TAIL,
     "a few extreme runs carry most of its variance, so these indices settle slowly and their intervals may be too "
@@ -29,6 +30,23 @@ def undefined_because(spread: Array, size: Array, accuracy: Array | None) -> lis
     """For each output with this standard deviation and size, why it has no indices."""
     error = np.zeros_like(spread) if accuracy is None else solver_error(accuracy)
     return [(CONSTANT, NOISE, None)[k] for k in np.select([spread <= 1e-13 * size, spread <= 5 * error], [0, 1], 2)]
+
+
+def share_of_chance(y: Array) -> Array:
+    """Of the variance of means of replicates, whose errors are the imaginary parts."""
+    return (
+        (y.imag**2).mean(axis=0) / np.maximum(y.real.var(axis=0), 1e-300)
+        if np.iscomplexobj(y)
+        else np.zeros(y.shape[1])
+    )
+
+
+def lost_in_chance(y: Array, block: int) -> Array:
+    """Where the variance of the true mean is not clearly above 0."""
+    if not np.iscomplexobj(y):
+        return np.zeros(y.shape[1], bool)
+    squares = ((y - y.real.mean(axis=0)) ** 2).real.reshape(-1, block, y.shape[1]).mean(axis=1)
+    return np.asarray(squares.mean(axis=0) < 3 * squares.std(axis=0) / np.sqrt(len(squares)))
 
 
 def solver_error(accuracy: Array) -> Array:

@@ -253,7 +253,7 @@ class _Sensitivities:
                 sharp = -bend * plan.model.horizon**2 > 1e-6 * abs(peaks[k].real)
                 peak_times[k] = np.where(sharp, time - 1j * there[:, rise].imag / np.where(sharp, bend, 1), np.nan)
         series = traces[:, np.searchsorted(times, plan.times), : len(system.traces)]
-        return Solution(finals, peaks, peak_times, series, full.status, full.negative)
+        return Solution(finals, peaks, peak_times, series, full.status, full.marks)
 
 
 def _as_complex(values_then_changes: Array, axis: int) -> Array:

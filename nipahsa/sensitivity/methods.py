@@ -22,16 +22,20 @@ class Method:
     relative: bool = False  # the threshold is a share of the largest index
     biased: bool = False  # a parameter that does nothing gets the noise floor, not 0
     uses_variance: bool = False
+    # Given means of replicates as real parts, and draws of their errors as imaginary ones, it takes the errors out.
+    allows_for_chance: bool = False
 
 
 _ANY_SAMPLE = ("lhs", "given")
 METHODS = {
     "local": Method("Elasticity", "elasticity", 0.1),
     "morris": Method("Morris", "mu_star", 0.1, morris_indices, ("morris",), relative=True),
-    "sobol": Method("Sobol", "ST", 0.01, sobol_indices, ("sobol",), uses_variance=True),
+    "sobol": Method("Sobol", "ST", 0.01, sobol_indices, ("sobol",), uses_variance=True, allows_for_chance=True),
     "prcc": Method("PRCC", "prcc", 0.1, prcc_indices, _ANY_SAMPLE),
     "efast": Method("eFAST", "ST", 0.01, efast_indices, ("efast",), biased=True, uses_variance=True),
     "delta": Method("Delta", "delta", 0.02, delta_indices, _ANY_SAMPLE, biased=True),
     "pawn": Method("PAWN", "pawn", 0.02, pawn_indices, _ANY_SAMPLE, biased=True),
-    "shapley": Method("Shapley", "shapley", 0.01, shapley_indices, _ANY_SAMPLE, uses_variance=True),
+    "shapley": Method(
+        "Shapley", "shapley", 0.01, shapley_indices, _ANY_SAMPLE, uses_variance=True, allows_for_chance=True
+    ),
 }

@@ -18,6 +18,7 @@ from nipahsa.model.model import Model, takes_a_model
 from nipahsa.model.variants import Variants
 from nipahsa.remarks import Kind, Remark
 from nipahsa.runs import checks
+from nipahsa.runs.chance import replicates_of
 from nipahsa.runs.design import Design
 from nipahsa.runs.evaluation import Folder, equations_plan, plan_for, run_plan, store_in
 from nipahsa.runs.flags import at_nominal_values
@@ -34,7 +35,7 @@ from nipahsa.sensitivity.over_time import ranking_over_time, streamed_sobol
 from nipahsa.sensitivity.table import tidy
 
 AnyModel = Model | FunctionModel
-MAX_RUNS, _TIMES = 10_000_000, 51
+MAX_RUNS, REPLICATES, _TIMES = 10_000_000, 32, 51
 _DESIGN_OPTIONS = ("groups", "second_order", "levels", "candidates")
 
 
@@ -58,10 +59,19 @@ class Options(TypedDict, total=False):
     out: Folder
     against: str | Model | None
     draws: Given | None
+    stochastic: bool | None
+    replicates: int | None
+
+
+class _Unsaid(str):
+    """A default that can be told from the same word given."""
+
+
+_SOBOL = _Unsaid("sobol")
 
 
 @takes_a_model
-def rank(model: AnyModel, method: str | None = None, **options: Unpack[Options]) -> Ranking:
+def rank(model: AnyModel, method: str = _SOBOL, **options: Unpack[Options]) -> Ranking:
     """Rank parameters by "local", "morris", "sobol", "prcc", "efast", "delta", "pawn" or "shapley".
 
     By default the method is "sobol", or with `draws` "shapley".
@@ -77,10 +87,11 @@ def rank(model: AnyModel, method: str | None = None, **options: Unpack[Options])
     against: rank this model less another: a Model, or the name of a scenario or "baseline", which then takes the
         place of the scenarios that `Model.replace` applied.
     draws: a table of parameter values, or a fit, to use in place of sampling.
+    stochastic, replicates: rank each output's mean over chance, from so many runs of each draw, by default 32.
     rtol, n_jobs: the solver's tolerance, and the number of workers, by default all cores.
     out: a folder in which runs are saved as they finish, and from which the same call carries on.
     """
-    return ranked(model, method or ("sobol" if options.get("draws") is None else "shapley"), options)
+    return ranked(model, "shapley" if method is _SOBOL and options.get("draws") is not None else str(method), options)
 
 
 def subject_of(model: AnyModel, against: str | Model | None) -> Inputs:
@@ -128,6 +139,10 @@ def _sampled(
     model: Inputs, method: str, options: Options, distributions: Mapping[str, Distribution] | None, time_unit: str
 ) -> Ranking:
     distributions = distributions or uncertain_parameters(model)
+    if replicates := replicates_of(model, options.get("stochastic"), options.get("replicates"), REPLICATES, 2):
+        distributions = {name: d for name, d in distributions.items() if name in model.unknown}
+        if not distributions:
+            raise InputError("Every uncertain parameter is left to chance, so there is nothing to rank.")
     shape: dict[str, Any] = {key: value for key, value in options.items() if key in _DESIGN_OPTIONS}
     design = design_for(model, distributions, method, options.get("n"), options.get("seed", 0), **shape)
     series, n_jobs, store = options.get("over_time"), options.get("n_jobs"), store_in(options.get("out"))
@@ -140,7 +155,9 @@ def _sampled(
     if tolerance is not None and not tolerance > 0:
         raise InputError("tolerance must be above 0.")
     rtol, times = options.get("rtol", RTOL), options.get("times", _TIMES)
-    plan = plan_for(model, design, options.get("outputs"), rtol, series, times, saved=store is not None)
+    plan = plan_for(model, design, options.get("outputs"), rtol, series, times, store is not None, replicates)
+    if plan.noisy and method in ("morris", "efast"):
+        raise InputError(f"{method} would take chance for an effect. Use sobol or shapley, or add --no-stochastic.")
     if series:
         return _sampled_over_time(plan, method, design, options, time_unit)
     off_grid = partial(checks.off_grid, plan, design, distributions, n_jobs) if method == "morris" else dict
@@ -176,6 +193,7 @@ def _sampled(
             )
             break
         design = _doubled(model, distributions, method, design, shape)
+    ranking.notes += plan.notes()
     ranking.warnings += plan.doubts()
     return ranking
 
@@ -210,6 +228,8 @@ def _local(model: Inputs, options: Options, time_unit: str) -> Ranking:
         raise InputError(f"{unused[0]} does not apply to the local method, which samples nothing.")
     rtol = min(checked_rtol(options.get("rtol", RTOL)), LOCAL_RTOL)
     plan = equations_plan(model, options.get("outputs"), rtol, options.get("over_time"), options.get("times", _TIMES))
+    if options.get("stochastic") or options.get("replicates"):
+        raise InputError("Elasticities are those of the equations, and take no chance. Use sobol or shapley.")
     found, nominal = local_findings(plan, model.values)
     if plan.series:
         ranking = ranking_over_time("local", plan, found, time_unit)
@@ -226,13 +246,15 @@ def _local(model: Inputs, options: Options, time_unit: str) -> Ranking:
             "its verdict is not resolved."
         )
         ranking.notes.append(Remark(Kind.METHOD, text))
+    if model.stochastic:
+        ranking.notes.append(Remark(Kind.METHOD, "Elasticities are those of the equations, without chance."))
     ranking.warnings += plan.doubts() + at_nominal_values(nominal.flags)
     return ranking
 
 
 def _sampled_over_time(plan: Plan, method: str, design: Design, options: Options, time_unit: str) -> Ranking:
     drop_failed, n_jobs, store = options.get("drop_failed", False), options.get("n_jobs"), store_in(options.get("out"))
-    if method == "sobol" and plan.sealed:
+    if method == "sobol" and plan.sealed and not plan.noisy:
         found, warnings = streamed_sobol(plan, design, drop_failed, n_jobs, store)
     else:
         runs = run_plan(plan, design, n_jobs=n_jobs, store=store, check_accuracy=True)

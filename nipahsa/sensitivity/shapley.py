@@ -29,10 +29,11 @@ def shapley_indices(design: Design, y: Array) -> Estimates:
     owner = {name: k for k, members in enumerate(design.factors.values()) for name in members}
     basis, orders = Basis(design.base, [owner[name] for name in design.names]), _orders(len(labels))
     index.extra["unexplained"] = index.estimate.copy()
+    noise, y = (y.imag**2).mean(axis=0) / y.real.var(axis=0) if np.iscomplexobj(y) else np.zeros(y.shape[1]), y.real
     for k, output in enumerate(standardised(y / abs(y).max(axis=0)).T):
         gains, by_square = _gains(output, *basis.for_output(output), orders)
         explained = gains.sum(axis=0)
-        left = float(np.clip(1 - explained.mean(), 0, 1))
+        left = float(np.clip(1 - explained.mean() / max(1 - noise[k], 1e-9), 0, 1))
         if left > 0.98:
             warnings.append((k, Remark(Kind.UNRESOLVED, "no regression on the inputs explains it.")))
             continue

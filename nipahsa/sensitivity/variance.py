@@ -2,6 +2,9 @@
 
 The estimators are SALib's: Saltelli et al. (2010) for S1, Jansen (1999) for ST, Saltelli (2002) for S2.
 Each is a ratio of means, so the delta method gives the interval that an endless bootstrap would.
+
+A value may be complex: a mean of replicates, with a draw of its error as the imaginary part. The real part of a
+product of two such is then free of the error's variance, and so are the indices.
 """
 
 from functools import reduce
@@ -43,7 +46,8 @@ def _sums(design: Design, y: Array) -> Sums:
         mirrored = y[:, size + 1 : -1]
         terms["S2"] = mirrored[:, j] * mixed[:, k] - a * b - terms["S1"][:, j] - terms["S1"][:, k]
         shift["S2"] = (mirrored - b).sum(axis=0)[j] - shift["S1"][j]
-    square = (a * a + b * b)[:, 0] / 2
+    terms, shift = ({index: x.real for index, x in table.items()} for table in (terms, shift))
+    square, y, a, b = (a * a + b * b).real[:, 0] / 2, y.real, a.real, b.real
     sums = {"n": np.array(len(y)), "all": y.sum(axis=(0, 1)), "ends": (a + b).sum(axis=(0, 1)) / 2}
     sums |= {"square": square.sum(axis=0), "fourth": (square * square).sum(axis=0)}
     for index, term in terms.items():
@@ -74,8 +78,8 @@ def from_sums(design: Design, sums: Sums) -> Estimates:
 
 
 def sobol_indices(design: Design, values: Array) -> Estimates:
-    centre = values.mean(axis=0)
-    return from_sums(design, running_sums(design, values, centre, np.maximum(values.max(axis=0) - centre, 1e-300)))
+    centre = values.real.mean(axis=0)
+    return from_sums(design, running_sums(design, values, centre, np.maximum(values.real.max(axis=0) - centre, 1e-300)))
 
 
 def _too_few_runs(first: Index, total: Index, n: int) -> list[tuple[int, Remark]]:

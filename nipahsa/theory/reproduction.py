@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from nipahsa.errors import listing
+from nipahsa.errors import InputError, listing
 from nipahsa.formulas.graph import ZERO, Evaluator
 from nipahsa.model.model import Model, takes_a_model
 from nipahsa.remarks import Kind, Remark
@@ -17,6 +17,7 @@ from nipahsa.theory.effective import at_start
 from nipahsa.theory.inputs import nominal_inputs
 from nipahsa.theory.matrices import MatrixFormula
 from nipahsa.theory.next_generation import NextGeneration, next_generation
+from nipahsa.theory.outbreak import major_outbreak
 
 if TYPE_CHECKING:
     from nipahsa.formulas.symbolic import Formula
@@ -39,9 +40,18 @@ class Reproduction(Result):
     F: pd.DataFrame
     V: pd.DataFrame
     formulas: dict[str, Formula]
+    _model: Model
 
     def __float__(self) -> float:
         return self.value
+
+    def outbreak(self) -> pd.DataFrame:
+        """state, p_major: the chance that one case who has just entered that state starts a major outbreak."""
+        if self._model.period is not None:
+            raise InputError(
+                "With a period, the chance of an outbreak depends on the season. Use an ensemble by chance."
+            )
+        return pd.DataFrame(major_outbreak(self._model).items(), columns=["state", "p_major"])
 
     def to_frame(self) -> pd.DataFrame:
         """R0, each block's number, and the disease-free state (as S* and so on)."""
@@ -87,6 +97,7 @@ def r0(model: Model) -> Reproduction:
         F=F,
         V=V,
         formulas=formulas,
+        _model=model,
         notes=r0_notes(model, theory),
         warnings=r0_warnings(model, theory),
         failures=[Remark(Kind.UNDEFINED, f"R0 is undefined: {reason}.", ["R0"]) for reason in computed.undefined],

@@ -1,0 +1,145 @@
+"""Runs a model's flows as a Markov jump process, for one chunk of runs."""
+
+import pickle
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from nipahsa.engine.bits import uniforms
+from nipahsa.engine.jumper import KEY
+from nipahsa.engine.solve import RTOL, Solution, solve_jumps
+from nipahsa.errors import listing
+from nipahsa.formulas.graph import Array, Evaluator, names_in, ordered, symbol
+from nipahsa.model.model import Model
+from nipahsa.remarks import Kind, Remark
+from nipahsa.runs import flags
+from nipahsa.runs.chance import by_chance
+from nipahsa.runs.ode_plan import OdePlan
+from nipahsa.runs.plan import Chunk
+from nipahsa.theory.inputs import all_inputs, nominal_inputs
+from nipahsa.theory.jump_process import jump_process
+from nipahsa.theory.next_generation import next_generation
+
+
+class JumpPlan(OdePlan):
+    """What is `varied` holds each run's key. `baseline` is the model before any scenario."""
+
+    def __init__(
+        self,
+        model: Model,
+        outputs: Sequence[str],
+        series: Sequence[str] = (),
+        times: Sequence[float] = (),
+        rtol: float = RTOL,
+        baseline: Model | None = None,
+    ) -> None:
+        super().__init__(model, outputs, series, times, rtol)
+        self.process, self.baseline = jump_process(model), baseline or model.before_scenarios
+        if self.baseline.identity() == model.identity():
+            self.process.require_possible_k()
+        if self.readout.system:
+            system, self._counted = self.process.system(self.readout.system)
+            self._start = Evaluator(self.process.start)
+            starts = {symbol(name): symbol(f"@count:{name}") for name in self.process.counts}
+            self._system = replace(system, initial=tuple(map(starts.get, system.states, system.initial)))
+
+    def second_opinion(self) -> None:
+        return None
+
+    def reaching(self) -> dict[str, set[str]]:
+        # A case's infectiousness is set from its whole course.
+        more = set(self.model.values) if self.process.classes and self.readout.system else set()
+        used = more.intersection(self.model.inputs_behind([self.process.classes.k] if self.process.classes else []))
+        timed = {
+            name
+            for name, formula in zip(self.outputs, self.readout.formulas, strict=True)
+            if set(ordered([formula])) & set(self.readout.reductions.values())
+        }
+        return {name: names | used if name in timed else names for name, names in super().reaching().items()}
+
+    def notes(self) -> list[Remark]:
+        readout, notes = self.readout, []
+        if not readout.system:
+            return []
+        start = np.array(self._start(nominal_inputs(self.model)), float)
+        if names := [name for name, x in zip(self.process.counts, start, strict=True) if abs(x - round(x)) > 1e-9]:
+            text = (
+                f"{listing(names, 6)} starts at no whole number, and is rounded up or down at random so that its mean "
+                "is right."
+            )
+            notes.append(Remark(Kind.ADJUSTED, text))
+        sums = zip(readout.finals, readout.system.finals, strict=True)
+        uncounted = {readout.reductions[node].name for node, state in sums if self._counted.get(state) is False}
+        timed = [name for name, x in zip(self.outputs, readout.formulas, strict=True) if uncounted & {*names_in([x])}]
+        if timed:
+            text = (
+                f"{listing(timed, 6)}: what is integrated is no flow, so it is summed over time and not counted in "
+                "jumps."
+            )
+            notes.append(Remark(Kind.METHOD, text, timed))
+        return notes
+
+    def __call__(self, varied: Mapping[str, Array], count: int, deep: bool = False) -> Chunk:
+        keys = varied[KEY.name]
+        return super().__call__({**varied, **by_chance(self.model, keys)}, count)
+
+    def _solved(self, inputs: Mapping[str, Any], count: int, deep: bool) -> Solution:
+        inputs = {**inputs, **self._classes(inputs, count)}
+        start = self._start.matrix(inputs, count)
+        # Rounding the running sum at one random offset keeps every mean, and any total that is whole.
+        whole = np.floor(start + 1e-9)
+        sums = np.floor((start - whole).clip(0).cumsum(axis=0) + uniforms(inputs[KEY.name], 0))
+        counts = np.where(whole < 0, np.nan, whole + np.diff(sums, axis=0, prepend=0))
+        inputs |= {f"@count:{name}": x for name, x in zip(self.process.counts, counts, strict=True)}
+        return solve_jumps(self._system, inputs, count, self.model.horizon, self.times)
+
+    def _classes(self, inputs: Mapping[str, Any], count: int) -> dict[str, Array]:
+        """Worked out once for the consecutive runs of a draw."""
+        if not self.process.classes:
+            return {}
+        model, base = self.model, self.baseline
+        drawn = {name: inputs[name] for name in model.values if np.ndim(inputs[name])}
+        steady = [
+            name
+            for name in drawn
+            if name not in model.parameters or not model.parameters[name].chance or name in self._bearing
+        ]
+        new = np.r_[True, np.any([np.zeros(count - 1, bool), *(np.diff(drawn[name]) != 0 for name in steady)], axis=0)]
+        own = {name: x[new] if np.ndim(x) else x for name, x in inputs.items()}
+        plain = all_inputs(
+            base,
+            {
+                name: own[name]
+                for name in drawn
+                if name not in model.replaced - base.replaced and name not in base.controls
+            },
+            new.sum(),
+            self.rtol,
+        )
+        found = self.process.class_inputs(own, (jump_process(base), plain), new.sum())
+        place = new.cumsum() - 1
+        return {name: x[place] for name, x in found.items()}
+
+    @property
+    def _bearing(self) -> set[str]:
+        """The parameters that the classes may rest on."""
+        assert self.process.classes
+        theory = next_generation(self.model)
+        return (
+            set(self.model.values) if self.model.derived else set(names_in([self.process.classes.k, *theory.formulas]))
+        )
+
+    def _flags(self, values: Mapping[str, Any], solution: Solution | None) -> dict[str, Array]:
+        leapt = np.flatnonzero(solution.marks > 0 if solution else False)
+        return {flags.flag(flags.LEAPT, ""): leapt} if len(leapt) else {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuilt, (pickle.dumps((self.model, self.outputs, self.series, self.times, self.rtol, self.baseline)),)
+
+
+@lru_cache(maxsize=8)
+def _rebuilt(arguments: bytes) -> JumpPlan:
+    return JumpPlan(*pickle.loads(arguments))

@@ -1,0 +1,212 @@
+"""A model's flows as the jumps of a Markov process."""
+
+import zlib
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from nipahsa.engine.switches import gap
+from nipahsa.engine.system import Jump, System
+from nipahsa.errors import InputError
+from nipahsa.formulas.graph import (
+    COMPARISONS,
+    ONE,
+    ZERO,
+    Array,
+    Evaluator,
+    Expr,
+    names_in,
+    number,
+    ordered,
+    substitute,
+    symbol,
+    where,
+)
+from nipahsa.formulas.terms import expand, written
+from nipahsa.formulas.text import as_text
+from nipahsa.model.events import Event
+from nipahsa.model.flows import Flow, cofactor
+from nipahsa.model.model import Model
+from nipahsa.theory.counting import Counter
+from nipahsa.theory.inputs import nominal_inputs
+from nipahsa.theory.superspreading import Classes, describe
+
+_STREAMS, _MOST_TERMS = 2**19, 4
+
+
+class JumpProcess:
+    """`flows` are the model's, with whole numbers for their changes. `divided` has them by class."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self._nominal = model, nominal_inputs(model)
+        self.sizes = self._sizes()
+        self.in_counts = {symbol(name): symbol(name) / size for name, size in self.sizes.items()}
+        flows = [self._whole(part) for flow in model.dynamics.flows for part in _by_term(flow) if part.rate is not ZERO]
+        self.flows = self._with_totals(flows)
+        if not self.flows:
+            raise InputError(f"{model.origin}: no flow moves anyone, so nothing can happen by chance.")
+        self.counts = list(dict.fromkeys(state for flow in self.flows for state, _ in flow.changes))
+        self.start = [model.start[name] * self.sizes.get(name, ONE) for name in self.counts]
+        self._check()
+        self.classes = Classes(model, self.flows) if model.superspreading else None
+        self.divided = [self.classes.divided(flow) if self.classes else [flow] for flow in self.flows]
+        self.counter = Counter(model, self.flows)
+
+    def _sizes(self) -> dict[str, Expr]:
+        """Where a state is a concentration, as in SBML, the volume that makes it a count."""
+        divisors: dict[str, set[Expr]] = {}
+        for flow in self.model.dynamics.flows:
+            for state, amount in flow.changes:
+                below = [node.args[1] for node in ordered([amount]) if node.op == "div"]
+                divisors.setdefault(state, set()).add(below[0] if flow.name and len(below) == 1 else ONE)
+        return {
+            state: next(iter(own))
+            for state, own in divisors.items()
+            if len(own) == 1 and ONE not in own and not self.model.superspreading
+        }
+
+    def _whole(self, flow: Flow) -> Flow:
+        sizes = Evaluator(amount * self.sizes.get(state, ONE) for state, amount in flow.changes)(
+            dict.fromkeys([*self.model.states, "t"], np.nan) | self._nominal
+        )
+        for (state, amount), size in zip(flow.changes, sizes, strict=True):
+            if not abs(size - np.round(size)) < 1e-9 or not self.model.uncertain.keys().isdisjoint(names_in([amount])):
+                raise InputError(
+                    f"{self.model.origin}: the flow {describe(flow)} changes {state} by {as_text(amount)}, and a jump "
+                    "needs a fixed whole number. Count individuals, and put any share into the rate."
+                )
+        changes = [
+            (state, number(round(size))) for (state, _), size in zip(flow.changes, sizes, strict=True) if round(size)
+        ]
+        return replace(flow, changes=tuple(changes))
+
+    def _with_totals(self, flows: list[Flow]) -> list[Flow]:
+        """A running total of other flows jumps with them, and not by a chance of its own."""
+        used = set(names_in(flow.rate for flow in flows))
+        totals = [f for f in flows if not f.name and len(f.changes) == 1 and f.changes[0][0] not in used]
+        real = [flow for flow in flows if flow not in totals]
+        counter, alone = Counter(self.model, list(real)), []
+        for flow in totals:
+            weights, rest = counter.split(flow.rate)
+            if rest is not ZERO or set(weights.values()) != {ONE}:
+                alone.append(flow)
+                continue
+            for k in weights:
+                real[k] = replace(real[k], changes=real[k].changes + flow.changes)
+        return real + alone
+
+    def _check(self) -> None:
+        model = self.model
+        start = np.array(Evaluator(self.start)(self._nominal), float)
+        if start.max() <= 1 + 1e-9 and start.sum() > 0.9 and (abs(start - start.round()) > 1e-9).any():
+            raise InputError(
+                f"{model.origin}: its states look like shares of a population, and chance needs counts. Multiply the "
+                "initial values by the population, and divide the transmission rate by it."
+            )
+        for flow in (flow for flow in self.flows if not flow.name):
+            for state in (state for state, amount in flow.changes if amount.value < 0):
+                if state not in names_in([flow.rate]):
+                    raise InputError(
+                        f"{model.origin}: the term {as_text(flow.rate)} lowers {state} whoever is in it, so it is no "
+                        "flow. Make it depend on that state, or write it in [flows], where it stops at 0."
+                    )
+        for name, event in model.events.items():
+            for used in (set(names_in([gap(test)])) for test in ordered([event.when]) if test.op in COMPARISONS):
+                if "t" in used and not used.isdisjoint(model.states):
+                    raise InputError(
+                        f'{model.origin}: under chance, the event "{name}" cannot compare time with a state. Test '
+                        "each apart."
+                    )
+
+    def class_inputs(
+        self, inputs: Mapping[str, Any], baseline: tuple["JumpProcess", Mapping[str, Any]], count: int
+    ) -> dict[str, Array]:
+        """Infectiousness belongs to the people, so it is set to give k on the `baseline`."""
+        if not self.classes:
+            return {}
+        k, (process, plain) = Evaluator([self.classes.k]).matrix(inputs, count)[0], baseline
+        assert process.classes
+        return self.classes.values(k, process.classes.most_k(plain, count))
+
+    def require_possible_k(self) -> None:
+        if self.classes:
+            (k,), most = Evaluator([self.classes.k])(self._nominal), self.classes.most_k(self._nominal, 1).values()
+            if not 0 < k <= (limit := min(float(m[0]) for m in most)) * (1 + 1e-9):
+                raise InputError(
+                    f"{self.model.origin}: superspreading.k is {k:g}, but must be above 0 and at most {limit:.3g}, "
+                    "which the spread of infectious times gives alone. For a larger k, give the infectious state "
+                    "more stages."
+                )
+
+    def system(self, ode: System) -> tuple[System, dict[Expr, bool]]:
+        """The same quantities from jumps, and for each state that sums something, whether it counts jumps."""
+        size, wanted = len(self.model.states), set(ordered([*ode.finals, *ode.traces]))
+        gains: list[list[tuple[Expr, Expr]]] = [[] for _ in self.flows]
+        drifts, counted = dict.fromkeys(ode.states, ZERO), {}
+        for state, rate in zip(ode.states[size:], ode.rates[size:], strict=True):
+            if state in wanted and rate is not ZERO:
+                weights, drifts[state] = self.counter.split(rate)
+                counted[state] = drifts[state] is ZERO
+                for k, weight in weights.items():
+                    gains[k].append((state, weight))
+        moves = [(flow, gain) for parts, gain in zip(self.divided, gains, strict=True) for flow in parts]
+        system = replace(ode, rates=tuple(drifts.values()), counts=tuple(map(symbol, self.counts)))
+        if classes := self.classes:
+            moves += [(flow, []) for flow in classes.joining()]
+            extra = tuple(symbol(part) for parts in classes.parts.values() for part in parts)
+            system = system.substituted(classes.whole)
+            system = replace(
+                system,
+                states=system.states + extra,
+                initial=system.initial + (ZERO,) * len(extra),
+                counts=system.counts + extra,
+                events=tuple(map(classes.on_classes, system.events)),
+                rates=system.rates + (ZERO,) * len(extra),
+            )
+        elif self.sizes:
+            system = replace(system.substituted(self.in_counts), events=tuple(map(self._on_counts, system.events)))
+        jumps, taken = [], set()
+        for flow, gain in moves:
+            # By what the flow is, so that it keeps its random numbers in every scenario.
+            stream = zlib.crc32(repr((flow.name, [(s, x.value) for s, x in flow.changes])).encode()) % _STREAMS
+            while stream in taken:
+                stream += 1
+            taken.add(stream)
+            changes = tuple((symbol(state), amount) for state, amount in flow.changes)
+            (rate,) = substitute([flow.rate], self.in_counts)
+            jumps.append(Jump(_stopping_at_zero(replace(flow, rate=rate)), (*changes, *gain), stream))
+        return replace(system, jumps=tuple(jumps)), counted
+
+    def _on_counts(self, event: Event) -> Event:
+        event = event.mapped(lambda formulas: substitute(formulas, self.in_counts))
+        return replace(event, assignments=tuple((s, new * self.sizes.get(s, ONE)) for s, new in event.assignments))
+
+
+def _by_term(flow: Flow) -> list[Flow]:
+    """An inferred flow such as (mu + delta)*I is two, so that an output can count either."""
+    if flow.name:
+        return [flow]
+    terms, rank = (
+        expand(flow.rate, frozenset({"add", "mul", "div"})),
+        {n: k for k, n in enumerate(ordered([flow.rate]))},
+    )
+    if not 1 < len(terms) <= _MOST_TERMS or min(terms.values()) <= 0:
+        return [flow]
+    return [replace(flow, rate=written(product, x, rank)) for product, x in terms.items()]
+
+
+def _stopping_at_zero(flow: Flow) -> Expr:
+    rate = flow.rate
+    for state, amount in flow.changes:
+        if amount.value < -1 or (amount.value < 0 and not cofactor(flow.rate, symbol(state))):
+            rate = where(symbol(state) < -amount.value, 0, rate)
+    # Once everyone is gone, S*I/N is 0/0.
+    needs = [symbol(state) for state, amount in flow.changes if amount.value < 0]
+    divides = any(n.op == "div" and needs and needs[0].name in names_in(n.args[1:]) for n in ordered([flow.rate]))
+    return where(needs[0] > 0, rate, 0) if divides else rate
+
+
+jump_process = lru_cache(maxsize=32)(JumpProcess)
