@@ -26,7 +26,8 @@ def assert_matches_differences(model):
 
 @pytest.mark.parametrize("name", nipahsa.built_in_models())
 def test_forward_sensitivities_agree_with_central_differences(name):
-    assert "central differences" not in said(assert_matches_differences(nipahsa.load(name)))
+    moves_a_switch = "season" in nipahsa.load(name).parameters
+    assert ("central differences" in said(assert_matches_differences(nipahsa.load(name)))) == moves_a_switch
 
 
 def test_initial_conditions_and_a_switch_at_a_fixed_time_need_no_differences():

@@ -1,4 +1,4 @@
-"""The six built-in models side by side."""
+"""The six built-in models of equations side by side."""
 
 import pandas as pd
 
@@ -21,6 +21,7 @@ _COURSE = {
     "omede2021": ("sigma delta eps1", "gamma nu alpha eps2 theta"),
     "sultana2016": ("alpha gamma", ""),
 }
+MODELS = list(_COURSE)
 
 
 def _groups(model: nipahsa.Model) -> dict[str, list[str]]:
@@ -60,7 +61,7 @@ def evidence(model: nipahsa.Model) -> pd.DataFrame:
 
 
 def tables() -> dict[str, pd.DataFrame]:
-    models = {name: nipahsa.load(name) for name in nipahsa.built_in_models()}
+    models = {name: nipahsa.load(name) for name in MODELS}
     return {
         analysis.__name__: pd.concat(
             {name: analysis(model) for name, model in models.items()}, names=["model"]
