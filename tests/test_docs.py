@@ -14,7 +14,9 @@ PAGES = [ROOT / "README.md", ROOT / "results" / "README.md", *sorted((ROOT / "do
 
 
 @pytest.mark.filterwarnings("ignore:.*non-interactive")
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/python.md", "docs/model-file.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/tutorial.md", "docs/python.md", "docs/model-file.md", "docs/chance.md"]
+)
 def test_the_examples_run_and_print_what_is_shown(cli, page):
     """A block of TOML or CSV that begins with "# NAME" is that file, and with "# more of NAME" is added to it.
 

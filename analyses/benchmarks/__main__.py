@@ -4,7 +4,7 @@ import sys
 from importlib import import_module
 
 PARTS = {"commands": "studies", "ratios": "studies"} | {
-    name: name for name in ("control", "throughput", "structure", "fitting")
+    name: name for name in ("control", "throughput", "structure", "fitting", "chance")
 }
 
 if __name__ == "__main__":
