@@ -28,7 +28,12 @@ def _named_flows(
     """Definitions that are terms of several equations, or of which all equations consist, as SBML's reactions do."""
     rank = {node: k for k, node in enumerate(ordered(formulas.values()))}
     moving = dependents(formulas.values(), (symbol(name) for name in names_in(formulas.values()) if name not in fixed))
-    terms = {state: _with_whole_shares(formula, moving) for state, formula in formulas.items()}
+    states = scope.changing - {"t"}
+    varying = [name for name in names_in(formulas.values()) if states & {*names_in([scope.meaning.get(name, ZERO)])}]
+    on_states = dependents(formulas.values(), map(symbol, varying))
+    on_definitions = dependents(formulas.values(), map(symbol, scope.definitions))
+    shares = {n for n in rank if n.op == "sub" and n not in on_states and n.args[0] not in on_definitions}
+    terms = {state: _with_whole_shares(formula, moving - shares) for state, formula in formulas.items()}
 
     def definition(product: Product) -> Expr | None:
         """Beside it may stand only what is fixed, such as the size of a compartment."""
@@ -38,6 +43,8 @@ def _named_flows(
 
     uses = [[definition(product) for product in own] for own in terms.values()]
     counts, reactions = Counter(name for own in uses for name in set(own)), all(None not in own for own in uses)
+    # A share of a definition is a branch of its flow, and no part of a person.
+    reactions &= not any(x % 1 or shares & dict(product).keys() for own in terms.values() for product, x in own.items())
     changes: dict[Expr, dict[str, Expr]] = {}
     rest = {}
     for (state, own), names in zip(terms.items(), uses, strict=True):
