@@ -115,7 +115,7 @@ NEAR_ONE = {"a": {"uniform": [0.9, 1.1]}, "b": {"uniform": [0.9, 1.1]}}
         ("a + 0.8*b", NEAR_ONE, 64, "is not resolved"),
         ("a + 2*b", NEAR_ONE | {"b": {"uniform": [0.99, 1.01]}}, 1024, "changes its place"),
         ("sqrt(a - 0.85) + b/9", NEAR_ONE, 1024, "because runs failed"),
-        ("max(a, 1.07) + 0*b", NEAR_ONE, 1024, "does not measurably vary"),
+        ("max(a, 1.07) + 0*b", NEAR_ONE, 1024, "do not measurably move it"),
     ],
 )
 def test_what_is_said_of_other_ranges(formula, ranges, n, expected):
@@ -124,7 +124,7 @@ def test_what_is_said_of_other_ranges(formula, ranges, n, expected):
         "is not resolved",
         "changes its place",
         "because runs failed",
-        "does not measurably vary",
+        "do not measurably move it",
     ]
     text, comparison = on_ranges(formula, ranges, n)
     assert [phrase for phrase in phrases if phrase in text] == [expected]

@@ -204,3 +204,63 @@ def test_flows_with_the_same_rate_are_counted_apart():
     moves = {name: {"from": "X", "to": name.upper(), "rate": "X"} for name in "ab"}
     outputs = ["integral(a) - final(A)", "integral(b) - final(B)"]
     assert not ensemble(flows(moves, {"X": 9, "A": 0, "B": 0}), outputs, 64).runs["baseline"].values.any()
+
+
+def test_running_totals_move_with_their_flows():
+    moves = {name: {"from": "X", "to": name.upper(), "rate": "X/(1 + C)"} for name in "ab"}
+    equations, states = {"C": "b", "seen": "0.9*both", "days": "X"}, dict.fromkeys(["A", "B", "C", "seen", "days"], 0)
+    model = flows(moves, states | {"X": 9}, equations=equations, definitions={"both": "a + b"})
+    result = ensemble(model, ["final(C - B)", "final(seen - 0.9*(A + B))", "integral(both) - final(A + B)"], 64)
+    assert abs(result.runs["baseline"].values).max() < 1e-12 and "Note: days: no other flow" in f"Note: {said(result)}"
+
+
+@pytest.mark.parametrize("share", [{"value": 0.3, "uniform": [0.2, 0.4]}, 0.3])
+@pytest.mark.parametrize("new", ["0.0006*S*I", "new"])
+def test_shares_in_equations_are_branches(share, new):
+    equations = {"S": f"-{new}", "I": f"(1 - p)*{new} - gone", "A": f"p*{new} - lost"}
+    definitions = {"new": "0.0006*S*I", "gone": "0.2*I", "lost": "0.2*A"}
+    model = ode(equations, {"S": 1000, "I": 0, "A": 0}, {"p": share}, infected=["I", "A"], definitions=definitions)
+    result = nipahsa.r0(model)
+    assert result.value == approx(2.1) and result.outbreak()["p_major"].tolist() == approx([1 - 1 / 2.1, 0])
+
+
+@pytest.mark.parametrize("name", ["bangladesh", "omede2021", "khalil2025", "goswami2022", "loyinmi2024"])
+def test_the_built_in_equations_run_by_chance(name):
+    assert not nipahsa.simulate(nipahsa.load(name), stochastic=True, replicates=2, times=3).failures
+
+
+def test_k_is_met_where_transmission_starts_late():
+    moves = {"infection": {"to": "E", "rate": "where(t > 5, 0.5, 0)*I"}, "gone": {"from": "E", "duration": 1}}
+    moves["end"] = {"from": "I", "duration": 1, "stages": 4}
+    more = {"events": {"seed": {"at": 6, "set": {"I": "I + 1"}}}, "superspreading": {"k": 0.5, "states": ["I"]}}
+    model = flows(moves, {"E": 0, "I": 0}, horizon=50, infected=["E", "I"], **more)
+    assert_follows(sample(model, "integral(infection)"), stats.nbinom(0.5, 0.5))
+
+
+def test_a_k_that_is_not_met_is_said():
+    moves = {"infection": {"to": "I", "rate": "0.2*(I + H)"}, "on": {"from": "I", "to": "H", "duration": 1}}
+    moves["end"] = {"from": "H", "duration": 1}
+
+    def remarks(states, k=0.1, **changes):
+        spreading = {"k": "k", "states": states}
+        model = flows(moves | changes, {"I": 1, "H": 0}, {"k": 1}, infected=["I", "H"], superspreading=spreading)
+        return said(ensemble(model.replace(set={"k": k}), "integral(infection)", 2, n=64))
+
+    assert "leaves out H" in remarks(["I"]) and "leaves out" not in remarks(["I", "H"])
+    assert "above what the infectious times allow" in remarks(["I", "H"], {"uniform": [0.1, 3]})
+    with pytest.raises(InputError, match="no plain sum"):
+        remarks(["I", "H"], infection={"to": "I", "rate": "1 - exp(-I) + 1e-9*I"})
+
+
+def test_leaps_miss_neither_a_small_pulse_nor_a_trigger():
+    moves = {"x": {"from": "X", "rate": "0.12*X"}, "z": {"to": "Z", "rate": "10*exp(-((t - 9)/0.02)^2)/0.02/sqrt(pi)"}}
+    result = ensemble(flows(moves, {"X": 1e7, "Z": 0}), ["final(Z)", "first_time(X < 5e6)"], 256)
+    pulse, half = result.runs["baseline"].values.T
+    assert "took leaps" in said(result) and pulse.mean() == approx(10, abs=0.8)
+    assert half.mean() == approx(np.log(2) / 0.12, abs=2e-3)
+
+
+def test_an_event_keeps_a_whole_total_in_a_state_without_flows():
+    events = {"jab": {"at": 5, "set": {"S": "0.5*S", "V": "V + 0.5*S"}}}
+    model = flows({"f": {"from": "S", "to": "I", "rate": "0.1*S"}}, {"S": 15, "V": 0, "I": 1}, events=events)
+    assert set(sample(model, "final(S + V + I)", 256)) == {16}

@@ -35,7 +35,10 @@ def negated(test: Expr) -> Expr:
 
 
 class Events:
-    """`motion` gives each state's slope. A trigger is watched through each comparison in it, so no window is missed."""
+    """A trigger is watched through each comparison in it, so no window is missed.
+
+    `crossings` needs `motion`, which gives each state's slope.
+    """
 
     def __init__(self, events: Sequence[Event], space: Workspace, motion: Mapping[Expr, Expr]) -> None:
         self._events = events
@@ -45,8 +48,8 @@ class Events:
         (self._chosen,) = space.rows(1)
         outermost = ordered((event.when for event in events), lambda node: node.op not in LOGICAL)
         self._tests = [node for node in outermost if node.op in COMPARISONS]
-        gaps = [gap(test) for test in self._tests]
-        self._watched = [*self._tests, *gaps, *tangent(gaps, motion)]
+        self.gaps = [gap(test) for test in self._tests]
+        self._watched = [*self._tests, *([*self.gaps, *tangent(self.gaps, motion)] if motion else [])]
         self._rows = space.rows(len(self._watched))
 
     def begin(self) -> dict[Expr, Expr]:

@@ -41,6 +41,7 @@ LEAP = 0.03  # the share by which one leap may change a count, or turn it over
 # Each stream of random numbers has so many positions. The first streams serve events and leaps.
 _STREAM, _OWN_STREAMS = 2.0**32, 2
 _BURST, _REVIEW = 16, 128
+_FEW = 1e-3  # jumps that a leap may misjudge
 _GAUSS = ((0.5 - 0.15**0.5, 5 / 18), (0.5, 8 / 18), (0.5 + 0.15**0.5, 5 / 18))
 
 
@@ -186,11 +187,20 @@ class Jumper(Machine):
         h, used = least(STOP - TIME, 0.005 * HORIZON), set(names_in(self._rates))
         for state in (state for state in gains if state.name in used):
             h = least(LEAP * state / losses[state], least(most(LEAP * state, 1) / abs(gains[state] - losses[state]), h))
-        if "t" in used:
-            h = least(LEAP * total(rates) / total(map(abs, tangent(self._rates, {TIME: ONE}))), h)
+        timed = {k: rate for k, rate in enumerate(self._rates) if "t" in names_in([rate])}
+        for k, slope in zip(timed, tangent(list(timed.values()), {TIME: ONE}), strict=True):
+            h = least(most(LEAP * rates[k] / abs(slope), _FEW / rates[k]), h)
+        for gap in self._events.gaps:
+            # A trigger is neared by ever shorter leaps, and met by a single jump.
+            after = (substitute([gap], {state: state + x for state, x in jump.changes})[0] for jump in jumps)
+            moves = [(rate, new - gap) for rate, new in zip(rates, after, strict=True)]
+            h = least(gap * gap / (25 * total(rate * x * x for rate, x in moves)), h)
+            h = least(0.5 * abs(gap / total(rate * x for rate, x in moves)), h)
         (h,) = review.keep([h])
         # A leap costs as much as some dozens of jumps.
         worth = self._active & (h * total(rates) > 60) & (total(rates) < INFINITY)
+        for k, top in zip(timed, ceilings(list(timed.values()), TIME + h), strict=True):
+            worth &= (top - (1 + 10 * LEAP) * rates[k]) * h < _FEW
         review.assign_where(self._active & negated(worth), {self._review_at: self._steps + _REVIEW})
         review.assign([self._active], [worth])
         review.statements.append(Loop(leap, self._active, 1))

@@ -157,12 +157,11 @@ class Declarations(Inputs):
         scope.meaning |= {name: value for name, value in self.data.items() if name not in changed}
         rates = flows.definitions(scope)
         formulas = {k: scope.written(v, f"definitions.{k}") for k, v in lowered.section("definitions").items()}
-        scope.define(formulas | rates, {name: f"flows.{name}" for name in rates})
+        scope.define(formulas | rates, rates)
         self.redrawn: dict[str, tuple[str, Distribution]] = {}
         if self.changes:
             self._apply_changes({symbol(name): value for name, value in self.data.items() if name in changed})
         self.definitions = {name: scope.meaning[name] for name in formulas | rates}
-        scope.tell_apart(rates)
         if self.period is not None:
             self.period = scope.read_constant(self.spec["period"], "period")
             if not Evaluator([self.period])(self.trial_values)[0] > 0:

@@ -123,7 +123,7 @@ class Flows:
         """A flow for each branch and each stage."""
         flows = []
         for name, entry in self._entries.items():
-            source, rate = entry.get("from"), scope.meaning[name]
+            source, rate = entry.get("from"), scope.rate_of(name)
             leaving: Mapping[Any, Expr] = {None: rate} if source is None else self.by_stage(rate, source, scope)
             if entry["stages"] > 1:
                 chain, duration = self.stages[str(source)], scope.read(entry["duration"], f"flows.{name}.duration")

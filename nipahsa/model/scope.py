@@ -37,26 +37,29 @@ class Scope:
         self.changing = {*states, "t"}
         self.definitions: set[str] = set()
         self.observed: dict[str, Expr] = {}  # such as Rt, which outputs and series may use but equations not
-        self.flows: dict[str, Expr] = {}  # what their names mean in outputs
+        self.flows: set[str] = set()
 
-    def tell_apart(self, flows: Collection[str]) -> None:
-        """Under chance an integral of a flow counts its jumps, so no state or other flow may be the same expression.
+    def define(self, formulas: Mapping[str, Expr], flows: Collection[str]) -> None:
+        """Under chance the name of a flow stands for its jumps, so no state or other flow may be the same expression.
 
         A factor in the last bits marks those that would be.
         """
-        taken = {self.meaning[name] for name in self.meaning if name not in self.definitions}
-        for k, name in enumerate(flows, 1):
-            rate = self.meaning[name]
-            self.flows[name] = (1 + k * 2.0**-52) * rate if rate in taken else rate
-            taken.add(rate)
-
-    def define(self, formulas: Mapping[str, Expr], places: Mapping[str, str]) -> dict[str, Expr]:
+        taken = {node for node in self.meaning.values() if self.changing.intersection(names_in([node]))}
         self.definitions |= set(formulas)
         uses = {name: names_in([formula]) for name, formula in formulas.items()}
         self.meaning |= {name: symbol(name) for name in formulas}  # so that a misspelling can be suggested
         for name in in_dependency_order(uses, "definitions"):
-            self.meaning[name] = self.resolve(formulas[name], places.get(name, f"definitions.{name}"))
-        return {name: self.meaning[name] for name in formulas}
+            node = self.resolve(formulas[name], f"{'flows' if name in flows else 'definitions'}.{name}")
+            if name in flows:
+                self.flows.add(name)
+                node = (1 + len(self.flows) * 2.0**-52) * node if node in taken else node
+                taken.add(node)
+            self.meaning[name] = node
+
+    def rate_of(self, flow: str) -> Expr:
+        """Without its mark."""
+        node = self.meaning[flow]
+        return node.args[1] if node.op == "mul" and 1 < node.args[0].value < 1 + 1e-10 else node
 
     def _lookup(self, name: str, place: str, others: Collection[str] = ()) -> Expr:
         if name in self.meaning:
@@ -81,7 +84,7 @@ class Scope:
                 raise InputError(f"{place} calls {node.op}(), which belongs in [outputs] and cannot be nested.")
             if node.op == "eq" and TIME in node.args:
                 raise InputError(f"{place} tests t for equality, which lasts no time. Use a range, or [events].")
-        extra = self.observed | self.flows if observing else {}
+        extra = self.observed if observing else {}
         return self._finite(
             formula, {n: extra.get(n.name) or self._lookup(n.name, place) for n in nodes if n.name}, place
         )

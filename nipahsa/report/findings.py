@@ -67,9 +67,14 @@ def drivers(model: Model, ranking: Ranking, outputs: list[str]) -> list[str]:
         names = listing(name if name in introduced else _described(model, name) for name in top["parameter"])
         introduced.update(top["parameter"])
         if ranking.method == "sobol":
-            sizes = f"total share{'s' * (len(top) > 1)} of variance {listing(f'{x:.0%}' for x in top['estimate'])}"
+            sizes = (
+                f"total share{'s' * (len(top) > 1)} of variance {listing(f'{min(x, 1):.0%}' for x in top['estimate'])}"
+            )
         elif ranking.method == "shapley":
-            sizes = f"Shapley share{'s' * (len(top) > 1)} of variance {listing(f'{x:.0%}' for x in top['estimate'])}"
+            sizes = (
+                f"Shapley share{'s' * (len(top) > 1)} of variance "
+                f"{listing(f'{min(x, 1):.0%}' for x in top['estimate'])}"
+            )
         else:
             sizes = (
                 f"{'elasticity' if ranking.method == 'local' else 'PRCC'} "
@@ -165,7 +170,7 @@ def robustness(comparison: Comparison) -> list[str]:
         "For {}, not every other range could be tried, because runs failed.": [
             name for name in lacking if name in failed
         ],
-        "For {}, some other ranges give no ranking, because the output does not measurably vary under them.": [
+        "For {}, some other ranges give no ranking, because the parameters do not measurably move it there.": [
             name for name in lacking if name not in failed
         ],
     }

@@ -89,7 +89,8 @@ class Replicates(Plan):
     def question(self) -> dict[str, Any]:
         # Inside "model", so that no release takes these runs for those of the equations.
         asked, kind = self.inner.question(), "means of" if self.noisy else "each of"
-        return asked | {"model": f"{asked['model']}\n# by chance: {kind} {self.count} replicates, seed {self.seed}"}
+        model = f"{asked['model']}\n# by chance: {kind} the replicates, seed {self.seed}"
+        return {"number of replicates": self.count, **asked, "model": model}
 
     def fingerprint(self) -> str:
         return self.inner.fingerprint()

@@ -70,7 +70,7 @@ def among_runs(flags: Mapping[str, Array], design: Design) -> list[Remark]:
 
 def located(design: Design, runs: Array) -> tuple[str, list[str]]:
     """Where in parameter space the runs with these numbers lie, and the parameters that mark them out."""
-    if len(design) * len(design.names) > limits.STORED_NUMBERS:
+    if not 0 < len(design) * len(design.names) <= limits.STORED_NUMBERS:
         return "", []
     regions = []
     # The runs of a block are near copies, and no independent evidence.

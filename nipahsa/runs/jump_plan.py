@@ -11,6 +11,7 @@ import numpy as np
 from nipahsa.engine.bits import uniforms
 from nipahsa.engine.jumper import KEY
 from nipahsa.engine.solve import RTOL, Solution, solve_jumps
+from nipahsa.engine.system import STATUS_TEXT, Status
 from nipahsa.errors import listing
 from nipahsa.formulas.graph import Array, Evaluator, names_in, ordered, symbol
 from nipahsa.model.model import Model
@@ -61,14 +62,14 @@ class JumpPlan(OdePlan):
         return {name: names | used if name in timed else names for name, names in super().reaching().items()}
 
     def notes(self) -> list[Remark]:
-        readout, notes = self.readout, []
+        readout, notes = self.readout, self.process.notes()
         if not readout.system:
             return []
         start = np.array(self._start(nominal_inputs(self.model)), float)
         if names := [name for name, x in zip(self.process.counts, start, strict=True) if abs(x - round(x)) > 1e-9]:
             text = (
-                f"{listing(names, 6)} starts at no whole number, and is rounded up or down at random so that its mean "
-                "is right."
+                f"{listing(names, 6)}: the initial value is no whole number, and is rounded up or down at random so "
+                f"that its mean is right."
             )
             notes.append(Remark(Kind.ADJUSTED, text))
         sums = zip(readout.finals, readout.system.finals, strict=True)
@@ -82,9 +83,22 @@ class JumpPlan(OdePlan):
             notes.append(Remark(Kind.METHOD, text, timed))
         return notes
 
+    def doubts(self) -> list[Remark]:
+        names = self.process.classes.left_out() if self.process.classes else []
+        text = f"superspreading.states leaves out {listing(names, 6)}, from which cases also transmit, so k is not met."
+        return super().doubts() + [Remark(Kind.DECLARATION, text)] * bool(names)
+
     def __call__(self, varied: Mapping[str, Array], count: int, deep: bool = False) -> Chunk:
         keys = varied[KEY.name]
-        return super().__call__({**varied, **by_chance(self.model, keys)}, count)
+        varied = {**varied, **by_chance(self.model, keys)}
+        chunk, failed = super().__call__(varied, count), STATUS_TEXT[Status.NOT_FINITE]
+        if self.process.classes and failed in chunk.reasons:
+            classes = self._classes(all_inputs(self.model, varied, count, self.rtol), count)
+            if impossible := int(np.isnan(list(classes.values())).any(axis=0).sum()):
+                chunk.reasons["superspreading.k is above what the infectious times allow; add stages"] = impossible
+                chunk.reasons[failed] -= impossible
+                chunk.reasons = {reason: runs for reason, runs in chunk.reasons.items() if runs > 0}
+        return chunk
 
     def _solved(self, inputs: Mapping[str, Any], count: int, deep: bool) -> Solution:
         inputs = {**inputs, **self._classes(inputs, count)}

@@ -15,7 +15,7 @@ class Counter:
     def __init__(self, model: Model, flows: Sequence[Flow]) -> None:
         self._model, self._flows = model, flows
         self._states = [symbol(name) for name in model.states]
-        self._named = {(model.scope.flows.get(f.name) or model.scope.meaning[f.name]): f.name for f in flows if f.name}
+        self._named = {model.scope.meaning[flow.name]: flow.name for flow in flows if flow.name}
 
     def split(self, integrand: Expr, weight: Expr = ONE) -> tuple[Weights, Expr]:
         """What each jump of each flow adds, and the rest, which is summed over time."""

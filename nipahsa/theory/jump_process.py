@@ -10,7 +10,7 @@ import numpy as np
 
 from nipahsa.engine.switches import gap
 from nipahsa.engine.system import Jump, System
-from nipahsa.errors import InputError
+from nipahsa.errors import InputError, listing
 from nipahsa.formulas.graph import (
     COMPARISONS,
     ONE,
@@ -30,6 +30,7 @@ from nipahsa.formulas.text import as_text
 from nipahsa.model.events import Event
 from nipahsa.model.flows import Flow, cofactor
 from nipahsa.model.model import Model
+from nipahsa.remarks import Kind, Remark
 from nipahsa.theory.counting import Counter
 from nipahsa.theory.inputs import nominal_inputs
 from nipahsa.theory.superspreading import Classes, describe
@@ -44,11 +45,13 @@ class JumpProcess:
         self.model, self._nominal = model, nominal_inputs(model)
         self.sizes = self._sizes()
         self.in_counts = {symbol(name): symbol(name) / size for name, size in self.sizes.items()}
-        flows = [self._whole(part) for flow in model.dynamics.flows for part in _by_term(flow) if part.rate is not ZERO]
-        self.flows = self._with_totals(flows)
+        self.totals = self._totals()
+        moving = (flow for flow in model.dynamics.flows if flow.changes[0][0] not in self.totals)
+        self.flows = [self._whole(part) for flow in moving for part in _by_term(flow) if part.rate is not ZERO]
         if not self.flows:
             raise InputError(f"{model.origin}: no flow moves anyone, so nothing can happen by chance.")
         self.counts = list(dict.fromkeys(state for flow in self.flows for state, _ in flow.changes))
+        self.counts += self._filled_by_events()
         self.start = [model.start[name] * self.sizes.get(name, ONE) for name in self.counts]
         self._check()
         self.classes = Classes(model, self.flows) if model.superspreading else None
@@ -83,25 +86,35 @@ class JumpProcess:
         ]
         return replace(flow, changes=tuple(changes))
 
-    def _with_totals(self, flows: list[Flow]) -> list[Flow]:
-        """A running total of other flows jumps with them, and not by a chance of its own."""
-        used = set(names_in(flow.rate for flow in flows))
-        totals = [f for f in flows if not f.name and len(f.changes) == 1 and f.changes[0][0] not in used]
-        real = [flow for flow in flows if flow not in totals]
-        counter, alone = Counter(self.model, list(real)), []
-        for flow in totals:
-            weights, rest = counter.split(flow.rate)
-            if rest is not ZERO or set(weights.values()) != {ONE}:
-                alone.append(flow)
-                continue
-            for k in weights:
-                real[k] = replace(real[k], changes=real[k].changes + flow.changes)
-        return real + alone
+    def _totals(self) -> set[str]:
+        """States whose equation only adds up other flows. They move with those, and not by a chance of their own."""
+        model, written = self.model, self.model.dynamics.written_flows
+        alone = [flow for flow in model.dynamics.flows[len(written) :] if len(flow.changes) == 1]
+        gains = [f for f in alone if f.changes[0][1].value > 0 and (not f.name or f.name in model.scope.flows)]
+        others = [part for flow in model.dynamics.flows if flow not in gains for part in _by_term(flow)]
+        counter, moved = Counter(model, others), {state for flow in others for state, _ in flow.changes}
+        candidates = {flow.changes[0][0] for flow in gains} - moved
+        return {name for name in candidates if counter.split(model.equations[name])[1] is ZERO}
+
+    def _filled_by_events(self) -> list[str]:
+        """States with no flow that take up just what an event takes from the counts, as the vaccinated may."""
+        found: list[str] = []
+        point = self._nominal | {name: 100 + np.sqrt(k) for k, name in enumerate([*self.model.states, "t"], 2)}
+        for event in self.model.events.values():
+            names = [name for name, _ in event.assignments]
+            gains = Evaluator(new - symbol(name) for name, new in event.assignments)(point)
+            lost = -sum(x for name, x in zip(names, gains, strict=True) if name in self.counts)
+            rest = {name: x for name, x in zip(names, gains, strict=True) if name not in self.counts}
+            if lost > 0:
+                every = np.isclose(sum(rest.values()), lost)
+                found += [name for name, x in rest.items() if every or np.isclose(x, lost)]
+        return list(dict.fromkeys(found))
 
     def _check(self) -> None:
         model = self.model
         start = np.array(Evaluator(self.start)(self._nominal), float)
-        if start.max() <= 1 + 1e-9 and start.sum() > 0.9 and (abs(start - start.round()) > 1e-9).any():
+        start = start[np.isin(self.counts, names_in(flow.rate for flow in self.flows))]
+        if start.max(initial=0) <= 1 + 1e-9 and start.sum() > 0.9 and (abs(start - start.round()) > 1e-9).any():
             raise InputError(
                 f"{model.origin}: its states look like shares of a population, and chance needs counts. Multiply the "
                 "initial values by the population, and divide the transmission rate by it."
@@ -141,13 +154,26 @@ class JumpProcess:
                     "more stages."
                 )
 
+    def notes(self) -> list[Remark]:
+        """What a reader might take otherwise."""
+        moved = {state for flow in self.flows if flow.name or len(flow.changes) > 1 for state, _ in flow.changes}
+        moved |= set(names_in(flow.rate for flow in self.flows))
+        own = [flow.changes[0][0] for flow in self.flows if set(names_in([flow.rate])) & set(self.model.states)]
+        texts = ["The burn-in is that of the equations, so chance starts at t = 0."] * bool(self.model.burn_in)
+        if own := list(dict.fromkeys(name for name in own if name not in moved)):
+            texts.append(
+                f"{listing(own, 6)}: no other flow has this rate, so it grows by a chance of its own. For a sum over "
+                f"time, use integral() in an output."
+            )
+        return [Remark(Kind.METHOD, text) for text in texts]
+
     def system(self, ode: System) -> tuple[System, dict[Expr, bool]]:
         """The same quantities from jumps, and for each state that sums something, whether it counts jumps."""
         size, wanted = len(self.model.states), set(ordered([*ode.finals, *ode.traces]))
         gains: list[list[tuple[Expr, Expr]]] = [[] for _ in self.flows]
         drifts, counted = dict.fromkeys(ode.states, ZERO), {}
-        for state, rate in zip(ode.states[size:], ode.rates[size:], strict=True):
-            if state in wanted and rate is not ZERO:
+        for place, (state, rate) in enumerate(zip(ode.states, ode.rates, strict=True)):
+            if state.name in self.totals or (place >= size and state in wanted and rate is not ZERO):
                 weights, drifts[state] = self.counter.split(rate)
                 counted[state] = drifts[state] is ZERO
                 for k, weight in weights.items():

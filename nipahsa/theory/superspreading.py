@@ -74,31 +74,35 @@ class Classes:
         slopes = adds and not self._source(flow) and not self.parts.keys().isdisjoint(names_in([flow.rate]))
         if not slopes:
             return False
-        if self._weighted(flow.rate) is not substitute([flow.rate], self.whole)[0]:
-            return True
         cases, none = list(self.whole), {symbol(name): ZERO for name in self._model.infected}
-        if substitute([flow.rate], none)[0] is ZERO and linearised([flow.rate], cases):
+        rest = _weighted(flow.rate, dict.fromkeys(cases, ZERO), {})
+        if substitute([rest], none)[0] is ZERO and linearised([rest], list(none)).keys() & self._places(cases):
             raise InputError(
                 f"superspreading: the flow {describe(flow)} is no plain sum over the cases. Write it as a multiple of "
                 "the infectious states, such as beta*S*I/N."
             )
-        return False
+        return rest is not flow.rate
 
-    def _weighted(self, rate: Expr) -> Expr:
-        """Cases count by their infectiousness where they transmit, and as one where they are part of a population."""
-        nodes = ordered([rate])
-        plain, known = dict(zip(nodes, substitute(nodes, self.whole), strict=True)), dict(self._infectious)
-        for node in nodes:
-            places = {"add": (0, 1), "mul": (0, 1), "sub": (0,), "div": (0,), "where": (1, 2)}.get(node.op, ())
-            args = ((known if k in places else plain)[arg] for k, arg in enumerate(node.args))
-            known.setdefault(node, apply(node.op, *args) if node.args else node)
-        return known[rate]
+    def _places(self, cases: list[Expr]) -> set[tuple[int, int]]:
+        return {(0, k) for k, name in enumerate(self._model.infected) if symbol(name) in cases}
+
+    def left_out(self) -> list[str]:
+        """States that cases pass through and transmit from, but which have no classes."""
+        infected = list(self._model.infected)
+        slopes = linearised([total(self._model.infected.values())], list(map(symbol, infected)))
+        ends = ({state for state, _ in flow.changes} for flow in self._plain)
+        linked = {state for states in ends if not states.isdisjoint(self.parts) for state in states}
+        return [infected[k] for _, k in slopes if infected[k] in linked - self.parts.keys()]
 
     def divided(self, flow: Flow) -> list[Flow]:
         """A flow for each class, if it has to do with cases."""
         source = self._source(flow)
         gained = [(state, x.value) for state, x in flow.changes if x.value > 0 and state in self.parts]
-        rate = self._weighted(flow.rate) if flow in self.infecting else substitute([flow.rate], self.whole)[0]
+        rate = (
+            _weighted(flow.rate, self._infectious, self.whole)
+            if flow in self.infecting
+            else substitute([flow.rate], self.whole)[0]
+        )
         if not source and not gained:
             return [replace(flow, rate=rate)]
         if sum(x for _, x in gained) > 1 or any(x.value < -1 and state in self.parts for state, x in flow.changes):
@@ -152,6 +156,8 @@ class Classes:
         }
         slopes = linearised(rates[:1], cases)
         reward = Evaluator(slopes.get((0, k), ZERO) for k in range(len(names))).matrix(point, count).T.clip(0)
+        # Where transmission starts later, all that is known is which states will transmit.
+        reward[~reward.any(axis=1)] = [(0, k) in slopes for k in range(len(names))]
         leaving = MatrixFormula(linearised(rates[1:], cases), len(names))(point, count).dense().transpose(0, 2, 1)
         # A state that no one leaves, such as the dead, has no bearing.
         leaving = np.nan_to_num(leaving) + 1e-100 * np.eye(len(names))
@@ -174,6 +180,17 @@ class Classes:
             for what, table in (("level", levels * (m / k)[:, None]), ("share", shares)):
                 found |= {f"@{what}{q}:{group}": np.where(possible, column, np.nan) for q, column in enumerate(table.T)}
         return found
+
+
+def _weighted(rate: Expr, transmitting: Mapping[Expr, Expr], elsewhere: Mapping[Expr, Expr]) -> Expr:
+    """Cases count by their infectiousness where they transmit, and as one where they are part of a population."""
+    nodes = ordered([rate])
+    plain, known = dict(zip(nodes, substitute(nodes, elsewhere), strict=True)), dict(transmitting)
+    for node in nodes:
+        places = {"add": (0, 1), "mul": (0, 1), "sub": (0,), "div": (0,), "where": (1, 2)}.get(node.op, ())
+        args = ((known if k in places else plain)[arg] for k, arg in enumerate(node.args))
+        known.setdefault(node, apply(node.op, *args) if node.args else node)
+    return known[rate]
 
 
 def _beta_rule(a: Array, b: Array) -> tuple[Array, Array]:
