@@ -60,6 +60,8 @@ def corrected(place, row, column, now):
         # It copied the main index's verdict to the others, and gave verdicts on very few runs or under a high floor.
         ample = "/out/sobol.csv" in place.partition("report")[2]
         return row["index"] in ("S1", "mu", "sigma") or (now == "not resolved" and not ample)
+    if column == "formula":
+        return not row[column] and now == "N0"  # it missed a formula that is a single name
     if column == "holds":
         return now is None and "ranges" in row
     # It told equal strategies apart by the optimiser's noise.
@@ -96,7 +98,7 @@ def test_a_program_written_for_the_release_gives_the_same(inputs, part):
 def test_a_command_of_the_release_gives_the_same(cli, inputs, line):
     def run(arguments):
         outcome = cli(*arguments)
-        return outcome.code, outcome.out
+        return outcome.code, re.sub(r"(?m)^bangladesh_outbreaks,.*\n", "", outcome.out)  # a later built-in
 
     if "--out stored" not in line:
         shutil.copytree(record.HERE / "stored", "stored")
