@@ -46,9 +46,9 @@ def solved(monkeypatch):
     """The number of runs in each chunk that is solved, apart from the few that check the solver's accuracy."""
     counts, original = [], OdePlan.__call__
 
-    def counting(self, varied, count, deep=False):
+    def counting(self, varied, count, *more):
         counts.extend([count] if count > 200 else [])
-        return original(self, varied, count, deep)
+        return original(self, varied, count, *more)
 
     monkeypatch.setattr(OdePlan, "__call__", counting)
     return counts

@@ -10,7 +10,8 @@ import numpy as np
 
 from nipahsa.formulas.graph import Array, Expr, apply, number
 
-UNIFORM, EXPONENT = "uniform", "exponent"  # operations that only the kernels know
+# Operations that only the kernels know. The root is good to 6%.
+UNIFORM, EXPONENT, ROUGH_ROOT = "uniform", "exponent", "rough_root"
 KEY_FACTOR, POSITION_FACTOR = 0xD1342543DE82EF95, 0x9E3779B97F4A7C15
 MIXING = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
 WHOLE = 2.0**52  # a whole number below this, added to it, lies in the lowest bits

@@ -5,13 +5,13 @@ other text from a model reaches it.
 """
 
 import struct
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import llvmlite.binding as llvm
 import numpy as np
 
-from nipahsa.engine import bits
+from nipahsa.engine import bits, processor
 from nipahsa.engine.elementary import EXPANSIONS, POWER_OF_TWO, ROUNDER
 from nipahsa.engine.program import Loop, Routine
 from nipahsa.engine.stack import with_stack
@@ -36,8 +36,7 @@ class Kernels:
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
         machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-            cpu=llvm.get_host_cpu_name(),
-            features=_host_features(),
+            *processor.host(),
             opt=2 if len(module.lines) < _FULL_OPTIMISATION_LINES else 0,
             jit=True,
         )
@@ -48,13 +47,6 @@ class Kernels:
         self.stack_bytes = 8 * lanes * len(module.lines) if len(module.lines) > _SMALL_MODULE_LINES else 0
         with_stack(self.stack_bytes, self._engine.finalize_object)
         self.address: dict[str, int] = {key: self._engine.get_function_address(n) for key, n in names.items()}
-
-
-def _host_features() -> str:
-    try:
-        return str(llvm.get_host_cpu_features().flatten())
-    except RuntimeError:
-        return ""
 
 
 class _Module:
@@ -90,7 +82,7 @@ class _Function:
             elif isinstance(statement, Loop):
                 self.repeat(statement)
             elif isinstance(statement, dict):
-                self.assign(statement)
+                self.assign(statement, () if self.lines else routine.first)
             elif len(statement):
                 self.update_rows(statement)
 
@@ -115,10 +107,12 @@ class _Function:
         # "contract" allows fused multiply-adds and nothing else, so NaN and infinity survive.
         return self.emit(f"{_ARITHMETIC[op]} contract {self.real} {a}, {b}")
 
-    def assign(self, assignments: dict[Expr, Expr]) -> None:
+    def assign(self, assignments: dict[Expr, Expr], first: Sequence[Expr]) -> None:
         self.known: dict[Expr, str] = {}
         read = set(ordered(assignments.values()))
         postponed = []
+        for node in first:
+            self.reach(node)
         for target, root in assignments.items():
             self.reach(root)
             if target in read:
@@ -163,6 +157,12 @@ class _Function:
         for shift, factor in bits.MIXING:
             value = self.on_bits("mul", self.on_bits("xor", value, self.on_bits("lshr", value, shift)), factor)
         return self.below_point(value, 12, 0)
+
+    def rough_root(self, value: str, degree: int) -> str:
+        """A number's bits are nearly a straight line in its logarithm, so dividing them takes a root."""
+        one, top = 1023 << 52, self.on_bits("lshr", self.as_bits(value), 32)
+        scaled = self.on_bits("add", self.on_bits("mul", top, 2**32 // degree), one - one // degree)
+        return self.emit(f"bitcast {self.whole} {scaled} to {self.real}")
 
     def repeat(self, loop: Loop) -> None:
         test, body, after = (f"{kind}{len(self.lines)}" for kind in ("test", "body", "after"))
@@ -224,6 +224,8 @@ class _Function:
         if op == bits.EXPONENT:
             biased = self.below_point(self.as_bits(self.number(args[0])), 52, 52)
             return self.emit(f"fsub {self.real} {biased}, {self.constant(bits.WHOLE + 1023)}")
+        if op == bits.ROUGH_ROOT:
+            return self.rough_root(self.number(args[0]), int(args[1].value))
         if op == "lookup":
             return self.lookup(*TABLES[int(args[0].value)], self.number(args[1]))
         if op == "not":

@@ -4,10 +4,8 @@ from enum import IntEnum
 
 import numpy as np
 
-from nipahsa.engine.jit import run_kernel
+from nipahsa.engine.jit import AT_ONCE, run_kernel, sample
 from nipahsa.formulas.graph import Array
-
-LANES = 16
 
 
 class Row(IntEnum):
@@ -34,9 +32,9 @@ SIGNATURE = (
 )
 
 
-def idle_lanes() -> Array:
+def idle_lanes(count: int) -> Array:
     """For each lane: its run, next switch, its next sampling time, and the next switch that all runs share."""
-    return np.full((4, LANES), _IDLE, dtype=np.int64)
+    return np.full((4, count), _IDLE, dtype=np.int64)
 
 
 def drive(
@@ -57,17 +55,19 @@ def drive(
 ) -> int:
     """Take up to `budget` steps, and return how many runs of `queue` have been started.
 
-    All state lives in the arguments, so that Python gets a turn to notice Ctrl-C and can then call again.
+    All state lives in the arguments, so that Python gets a turn to notice Ctrl-C and can then call again. `times` ends
+    with `AT_ONCE` infinities, for which `traces` has room.
     """
     restart, step, trace, finish = kernels
-    input_row, trace_row, result_row = first_rows
+    input_row, trace_row, result_row, dense_row, order = first_rows
+    width, series = work.shape[1], traces.shape[1]
     run_of, switch_of, time_of, shared_of = lanes[0], lanes[1], lanes[2], lanes[3]
     horizon = work[Row.HORIZON.value, 0]
     now, signal = work[Row.TIME.value], work[Row.SIGNAL.value]
     new_run, new_segment = work[Row.NEW_RUN.value], work[Row.NEW_SEGMENT.value]
     while budget > 0:
         busy = restarting = tracing = finishing = False
-        for lane in range(LANES):
+        for lane in range(width):
             if run_of[lane] == _IDLE and started < len(queue):
                 run_of[lane], switch_of[lane], time_of[lane], shared_of[lane] = queue[started], 0, 0, 0
                 started += 1
@@ -105,18 +105,18 @@ def drive(
             run_kernel(finish, work)
 
         freed = False
-        for lane in range(LANES):
+        for lane in range(width):
             run = run_of[lane]
             if run == _IDLE or signal[lane] == RUNNING:
                 continue
             if signal[lane] == LANDED:
                 while times[time_of[lane]] <= now[lane]:
-                    for k in range(traces.shape[2]):
-                        traces[run, time_of[lane], k] = work[trace_row + k, lane]
+                    for k in range(series):
+                        traces[run, k, time_of[lane]] = work[trace_row + k, lane]
                     time_of[lane] += 1
                 if now[lane] < horizon:
                     switch = min(switches[run, switch_of[lane]], shared[shared_of[lane]])
-                    work[Row.STOP.value, lane] = min(times[time_of[lane]], switch, horizon)
+                    work[Row.STOP.value, lane] = min(horizon if order else times[time_of[lane]], switch, horizon)
                     signal[lane] = RUNNING
                     continue
                 for k in range(len(results)):
@@ -127,6 +127,15 @@ def drive(
         while calm and budget > 0:
             run_kernel(step, work)
             budget -= 1
-            for lane in range(LANES):
+            for lane in range(width):
                 calm &= (signal[lane] == RUNNING) | (run_of[lane] == _IDLE)
+            for lane in range(width if order else 0):
+                passed = AT_ONCE * (run_of[lane] != _IDLE)
+                while passed == AT_ONCE:
+                    at, start = times.ctypes.data + 8 * time_of[lane], work[dense_row, lane]
+                    for k in range(series):
+                        terms = work.ctypes.data + 8 * ((dense_row + 1 + k * (order + 1)) * width + lane)
+                        out = traces.ctypes.data + 8 * ((run_of[lane] * series + k) * len(times) + time_of[lane])
+                        passed = sample(terms, width, order, at, start, now[lane], out)
+                    time_of[lane] += passed
     return started

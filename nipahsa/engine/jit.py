@@ -7,6 +7,7 @@ from typing import Any
 
 import numba
 from llvmlite import ir
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 
@@ -23,6 +24,45 @@ def _run_kernel(typing_context: Any, kernel: Any, workspace: Any) -> Any:
 
 
 run_kernel: Any = intrinsic(_run_kernel)
+AT_ONCE = 16
+
+
+def _sample(
+    typing_context: Any, terms: Any, stride: Any, order: Any, times: Any, start: Any, end: Any, out: Any
+) -> Any:
+    """Evaluate a polynomial at `AT_ONCE` times less `start`, and count those before `end`.
+
+    `terms`, which lie `stride` apart, `times` and `out` are addresses.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        terms, stride, order, times, start, end, out = args
+        real, whole = ir.DoubleType(), ir.IntType(64)
+        vector, places = ir.VectorType(real, AT_ONCE), ir.VectorType(ir.IntType(32), AT_ONCE)
+
+        def spread(value: Any) -> Any:
+            one = builder.insert_element(vector(None), value, whole(0))
+            return builder.shuffle_vector(one, one, places(None))
+
+        def term(power: Any) -> Any:
+            return spread(
+                builder.load(builder.gep(builder.inttoptr(terms, real.as_pointer()), [builder.mul(power, stride)]))
+            )
+
+        times = builder.load(builder.inttoptr(times, vector.as_pointer()), align=8)
+        x, total = builder.fsub(times, spread(start)), cgutils.alloca_once_value(builder, term(order))
+        with cgutils.for_range(builder, order) as loop:
+            product = builder.fmul(builder.load(total), x, flags=["contract"])
+            power = builder.sub(builder.sub(order, whole(1)), loop.index)
+            builder.store(builder.fadd(product, term(power), flags=["contract"]), total)
+        builder.store(builder.load(total), builder.inttoptr(out, vector.as_pointer()), align=8)
+        before = builder.bitcast(builder.fcmp_ordered("<", times, spread(end)), ir.IntType(AT_ONCE))
+        return builder.zext(builder.ctpop(before), whole)
+
+    return numba.int64(*[numba.int64] * 4, numba.float64, numba.float64, numba.int64), generate
+
+
+sample: Any = intrinsic(_sample)
 
 
 @cache

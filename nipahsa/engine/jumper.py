@@ -14,9 +14,9 @@ from nipahsa.engine import driver
 from nipahsa.engine.bits import exponential, uniform
 from nipahsa.engine.ceilings import ceilings
 from nipahsa.engine.events import Events, any_of, negated
+from nipahsa.engine.machine import HORIZON, NEW_RUN, NEW_SEGMENT, SIGNAL, STOP, Machine, least, most
 from nipahsa.engine.poisson import Poisson
 from nipahsa.engine.program import Loop, Routine
-from nipahsa.engine.stepper import HORIZON, NEW_RUN, NEW_SEGMENT, SIGNAL, STOP, Machine, least, most
 from nipahsa.engine.switches import within_segment
 from nipahsa.engine.system import Status, System
 from nipahsa.formulas.calculus import tangent

@@ -58,6 +58,7 @@ class Routine:
 
     workspace: Workspace
     statements: list[dict[Expr, Expr] | Routine | Loop | Array] = field(default_factory=list)
+    first: Sequence[Expr] = ()  # parts of the first statement, in the order in which to compute them
 
     def assign(self, targets: Iterable[Expr], values: Iterable[Expr]) -> None:
         self.statements.append(dict(zip(targets, values, strict=True)))

@@ -1,7 +1,7 @@
 """Solves one system for a batch of inputs, choosing the method for each run."""
 
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
@@ -11,17 +11,21 @@ import numpy as np
 
 from nipahsa.engine import driver, jit
 from nipahsa.engine.jumper import KEY, Jumper
-from nipahsa.engine.methods import Method, rodas, tsitouras
+from nipahsa.engine.machine import Machine
+from nipahsa.engine.methods import rodas, tsitouras
 from nipahsa.engine.stack import with_stack
-from nipahsa.engine.stepper import Machine, Stepper
+from nipahsa.engine.stepper import Stepper
 from nipahsa.engine.switches import Switches
 from nipahsa.engine.system import Jump, Status, System
+from nipahsa.engine.taylor import Taylor, order_for, suits
 from nipahsa.formulas.graph import TIME, Array, Evaluator, dependents, ordered, substitute, symbol
 
 RTOL = 1e-7
 # Set in a worker thread, so that the thread which caught Ctrl-C can stop it.
 cancelled: ContextVar[threading.Event | None] = ContextVar("cancelled", default=None)
 _compiling = threading.Lock()
+Choice = tuple[Callable[..., Machine], Any]  # a kind of machine, and its one option
+_EXPLICIT, _IMPLICIT = (Stepper, tsitouras), (Stepper, rodas)
 
 
 @dataclass
@@ -34,6 +38,10 @@ class Solution:
     traces: Array  # by run, time and trace
     status: Array
     marks: Array  # which of the system's counts fell below zero, or -1; for jumps, 1 if the run leapt
+
+    def of_runs(self, runs: Array | slice) -> "Solution":
+        by_column = (x[:, runs] for x in (self.finals, self.peaks, self.peak_times))
+        return Solution(*by_column, *(x[runs] for x in (self.traces, self.status, self.marks)))
 
 
 class _Solver:
@@ -60,15 +68,14 @@ class _Solver:
         self._system = replace(system.substituted(rows), events=events, jumps=hoisted)
         self.inputs = Evaluator([*constants, *system.initial])
         self.switches = Switches([*system.rates, *system.peaks, *flows], system.states, system.events)
-        self._machines: dict[Method | bool, Machine] = {}
+        self.smooth = not system.jumps and suits(self._system)
+        self._machines: dict[Choice, Machine] = {}
 
-    def machine(self, method: Method | bool) -> Machine:
-        """For jumps, the method is whether to leap."""
+    def machine(self, choice: Choice) -> Machine:
         with _compiling:
-            if method not in self._machines:
-                parts = self._system, self._constants
-                self._machines[method] = Jumper(*parts, method) if isinstance(method, bool) else Stepper(*parts, method)
-            return self._machines[method]
+            if choice not in self._machines:
+                self._machines[choice] = choice[0](self._system, self._constants, choice[1])
+            return self._machines[choice]
 
 
 _solver = lru_cache(maxsize=64)(_Solver)
@@ -85,18 +92,19 @@ class _Batch:
         self._system, self._horizon = system, horizon
         inputs, switches = self._solver.inputs.matrix(values, count), self._solver.switches
         own, shared = switches.times(values, count, horizon)
-        self._given = inputs, np.ascontiguousarray(own), shared, np.append(np.asarray(times, dtype=float), np.inf)
+        padded = np.append(np.asarray(times, dtype=float), [np.inf] * jit.AT_ONCE)
+        self._given, self.smooth = (inputs, np.ascontiguousarray(own), shared, padded), self._solver.smooth
         self._results = np.empty((len(system.finals) + 2 * len(system.peaks) + 1, count))
-        self._traces = np.empty((count, len(times), len(system.traces)))
+        self._traces = np.empty((count, len(system.traces), len(padded)))
         self.signals = np.full(count, Status.NOT_FINITE, dtype=np.int8)
         self.valid = np.isfinite(inputs[-len(system.states) :]).all(axis=0) & switches.regular(values, count)
 
-    def run(self, method: Method | bool, chosen: Array, rtol: float = RTOL, deep: bool = False) -> None:
+    def run(self, choice: Choice, chosen: Array, rtol: float = RTOL, deep: bool = False) -> None:
         queue = np.flatnonzero(chosen)
         if not len(queue):
             return
-        machine = self._solver.machine(method)
-        work, lanes = machine.workspace.allocate(driver.LANES), driver.idle_lanes()
+        machine = self._solver.machine(choice)
+        work, lanes = machine.workspace.allocate(machine.lanes), driver.idle_lanes(machine.lanes)
         work[[driver.Row.HORIZON, driver.Row.RTOL, driver.Row.DEEP]] = [[self._horizon], [rtol], [deep]]
         started, budget = 0, max(4, 2_000_000 // len(work))
         while started < len(queue) or (lanes[0] >= 0).any():
@@ -119,7 +127,8 @@ class _Batch:
         peak_values, peak_times = results[finals : finals + peaks], results[finals + peaks : -1]
         peak_times[~np.isfinite(peak_values)] = np.nan
         marks = np.where(failed, -1, results[-1]).astype(int)
-        return Solution(results[:finals], peak_values, peak_times, self._traces, status, marks)
+        traces = self._traces[..., : -jit.AT_ONCE].transpose(0, 2, 1)
+        return Solution(results[:finals], peak_values, peak_times, traces, status, marks)
 
 
 def solve(
@@ -131,18 +140,25 @@ def solve(
     times: Sequence[float] | Array = (),
     rtol: float = RTOL,
     deep: bool = False,
+    once: bool = False,
 ) -> Solution:
     """Solve `count` runs on this thread. Each value is a number, or an array with one for each run.
 
-    `times` must be sorted. With `deep`, errors stay relative however far a state decays.
+    `times` must be sorted. With `deep`, errors stay relative however far a state decays. `once` says that few
+    runs will ever be asked for, so that quick compiling counts for more than quick solving.
     """
     batch = _Batch(system, values, count, horizon, times)
-    batch.run(tsitouras, batch.valid, rtol, deep)
+    left = batch.valid
+    if batch.smooth and not once:
+        batch.run((Taylor, order_for(rtol)), left, rtol, deep)
+        batch.run((Taylor, order_for(rtol)), batch.signals == driver.REBOUND, rtol, True)
+        left = left & (batch.signals != driver.LANDED)
+    batch.run(_EXPLICIT, left, rtol, deep)
     rebounded = batch.signals == driver.REBOUND
-    batch.run(tsitouras, rebounded, rtol, True)
+    batch.run(_EXPLICIT, rebounded, rtol, True)
     implicit = batch.valid & (batch.signals != driver.LANDED)
-    batch.run(rodas, implicit & ~rebounded, rtol, deep)
-    batch.run(rodas, implicit & (rebounded | (batch.signals == driver.REBOUND)), rtol, True)
+    batch.run(_IMPLICIT, implicit & ~rebounded, rtol, deep)
+    batch.run(_IMPLICIT, implicit & (rebounded | (batch.signals == driver.REBOUND)), rtol, True)
     return batch.solution(np.where(implicit, Status.OK_STIFF, Status.OK))
 
 
@@ -151,6 +167,6 @@ def solve_jumps(
 ) -> Solution:
     """The same for a system of jumps. The values hold each run's `KEY`."""
     batch = _Batch(system, values, count, horizon, times)
-    batch.run(False, batch.valid)
-    batch.run(True, batch.signals == driver.STIFF)
+    batch.run((Jumper, False), batch.valid)
+    batch.run((Jumper, True), batch.signals == driver.STIFF)
     return batch.solution(Status.OK)

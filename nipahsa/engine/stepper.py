@@ -1,21 +1,16 @@
-"""Builds the kernels that start, advance and read out every lane of one system."""
+"""Builds the kernels that solve a system by a Runge-Kutta method."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import reduce
-from typing import Any
-
-import numpy as np
 
 from nipahsa import limits
 from nipahsa.engine import driver
-from nipahsa.engine.codegen import Kernels
-from nipahsa.engine.driver import Row
-from nipahsa.engine.events import Events, any_of, negated
+from nipahsa.engine.events import Events, negated
+from nipahsa.engine.machine import HORIZON, NEW_SEGMENT, RTOL, SIGNAL, STOP, Integrator, least, most
 from nipahsa.engine.methods import Method, Step
-from nipahsa.engine.program import Routine, Workspace
+from nipahsa.engine.program import Routine
 from nipahsa.engine.roots import with_safe_roots, without_infinite_slopes
-from nipahsa.engine.switches import BRANCHES, SEGMENT_TIME, within_segment
+from nipahsa.engine.switches import BRANCHES, within_segment
 from nipahsa.engine.system import Status, System
 from nipahsa.formulas.calculus import magnitudes, tangent
 from nipahsa.formulas.graph import (
@@ -25,124 +20,40 @@ from nipahsa.formulas.graph import (
     TIME,
     ZERO,
     Expr,
-    Operand,
     apply,
     dependents,
     names_in,
-    number,
     ordered,
     substitute,
-    symbol,
     total,
     where,
 )
 
-_SHARED = {row: symbol(f"@{row.name}") for row in Row} | {Row.TIME: TIME, Row.SEGMENT: SEGMENT_TIME}
-STOP, HORIZON, RTOL, DEEP = (_SHARED[row] for row in (Row.STOP, Row.HORIZON, Row.RTOL, Row.DEEP))
-NEW_RUN, NEW_SEGMENT, SIGNAL = (_SHARED[row] for row in (Row.NEW_RUN, Row.NEW_SEGMENT, Row.SIGNAL))
-
-# Errors are relative until a state falls below this share of its largest value so far. If it later climbs
-# back, as between two waves, the run is repeated "deep", with relative errors all the way down.
-FLOOR, DEEP_FLOOR = 1e-6, 1e-250
 # A peak counts as located once it lies within this share of a step from one of the step's ends.
 NEAR_END = 0.002
 # A stiff run stays with the explicit method if that can finish in this many more steps.
 STIFF_STEPS = 1500
 
 
-# Unlike the model's own min and max, these are one instruction and give `b` if either is NaN.
-def least(a: Expr, b: Operand) -> Expr:
-    return where(a < b, a, b)
-
-
-def most(a: Expr, b: Operand) -> Expr:
-    return where(a > b, a, b)
-
-
-class Machine:
-    """Kernels for the driver, which writes `constants`, and then the initial states, into consecutive rows."""
-
-    def __init__(self, system: System, constants: Sequence[Expr]) -> None:
-        self.workspace = Workspace()
-        self.workspace.place(_SHARED.values())
-        self._input_row = self.workspace.place([*constants, *system.states])
-
-    def _compile(self, restart: Routine, step: Routine, traces: Sequence[Expr], results: Sequence[Expr]) -> None:
-        trace, finish, rows = Routine(self.workspace), Routine(self.workspace), [self._input_row]
-        for routine, values in ((trace, traces), (finish, results)):
-            rows.append(len(self.workspace.index))
-            routine.keep(values)
-        self._kernels = Kernels({"restart": restart, "step": step, "trace": trace, "finish": finish}, driver.LANES)
-        self.stack_bytes = self._kernels.stack_bytes
-        self.addresses = np.array(list(self._kernels.address.values()), dtype=np.int64)
-        self.first_rows = np.array(rows, dtype=np.int64)
-
-
-class Stepper(Machine):
-    """The compiled kernels for a system and a method."""
-
+class Stepper(Integrator):
     def __init__(self, system: System, constants: Sequence[Expr], method: Method) -> None:
         super().__init__(system, constants)
-        space, size = self.workspace, len(system.states)
-        self._slope, self._floor, self._sunk = (space.rows(size) for _ in range(3))
-        self._h, self._cap, self._last_error, self._steps, self._stiffness = space.rows(5)
-        self._level, self._rise, self._peak, self._peak_time = (space.rows(len(system.peaks)) for _ in range(4))
-        self._lowest = dict(zip(system.counts, space.rows(len(system.counts)), strict=True))
-        floors = dict(zip(system.states, self._floor, strict=True))
-        parts: dict[str, Any] = {
-            key: tuple(with_safe_roots(getattr(system, key), floors)) for key in ("rates", "finals", "peaks", "traces")
-        }
-        self._system = system = replace(system, **parts)
-        self._rates = within_segment(system.rates, system.states)
-        motion = dict(zip(system.states, self._slope, strict=True)) | {TIME: ONE}
-        self._watched = within_segment([*system.peaks, *tangent(system.peaks, motion)], system.states)
-        # Data are looked up once a segment, and not at every stage.
-        changing = dependents([*self._rates, *self._watched], [TIME, *system.states])
-        looked_up = [n for n in ordered([*self._rates, *self._watched]) if n.op == "lookup" and n not in changing]
-        self._data = dict(zip(looked_up, space.rows(len(looked_up)), strict=True))
-        self._rates, self._watched = (substitute(part, self._data) for part in (self._rates, self._watched))
+        space, states = self.workspace, system.states
+        self._slope, (self._cap, self._last_error) = space.rows(len(states)), space.rows(2)
+        self._level, self._rise = (space.rows(len(system.peaks)) for _ in range(2))
+        rates, peaks, traces = (with_safe_roots(x, self._floors) for x in (system.rates, system.peaks, system.traces))
+        motion = dict(zip(states, self._slope, strict=True)) | {TIME: ONE}
+        formulas = self._look_up_once(within_segment([*rates, *peaks, *tangent(peaks, motion)], states))
+        self._rates, self._watched = formulas[: len(states)], formulas[len(states) :]
         self._events = Events(system.events, space, motion)
-        results = [*system.finals, *self._peak, *self._peak_time, self._first_negative(floors)]
-        self._compile(self._restart(), self._step(method), system.traces, results)
-
-    def _first_negative(self, floors: dict[Expr, Expr]) -> Expr:
-        """The place in `counts` of a state that has been below zero by more than its error, or else -1."""
-        rounding = 1e-13 * reduce(most, (most(abs(y), floors[y] / FLOOR) for y in self._lowest), ZERO)
-        found = number(-1)
-        for k, (state, lowest) in reversed(list(enumerate(self._lowest.items()))):
-            found = where(lowest < -(floors[state] + rounding), k, found)
-        return found
-
-    def _restart(self) -> Routine:
-        """Begin a run, or the segment after a switch. Lanes in mid-flight are left as they are.
-
-        Where an event happens, the lane stays marked, and the driver calls again.
-        """
-        routine, states = Routine(self.workspace), self._system.states
-        assign = routine.assign_where
-        smallest = reduce(least, (where(abs(y) > 0, abs(y), 1) for y in states), ONE)
-        floors = [FLOOR * where(abs(y) > 0, abs(y), FLOOR * smallest) for y in states]
-        first = {self._h: 1e-4 * HORIZON, self._cap: INFINITY, self._last_error: ONE}
-        first |= dict.fromkeys(
-            [self._steps, self._stiffness, *self._sunk, *self._peak_time, *self._lowest.values()], ZERO
+        restart = self._restart(
+            self._events,
+            {self._cap: INFINITY, self._last_error: ONE},
+            self._level,
+            dict(zip(self._slope, self._rates, strict=True)),
+            dict(zip([*self._level, *self._rise], self._watched, strict=True)) | self._events.watch(),
         )
-        assign(
-            NEW_RUN,
-            first | dict.fromkeys(self._peak, -INFINITY) | dict(zip(self._floor, floors, strict=True)),
-        )
-        assign(NEW_RUN, self._events.begin())
-        # Events that set each other off without end use up the steps, and so fail the run.
-        again = self._events.happen(assign, NEW_SEGMENT & (self._steps < limits.STEPS + 1))
-        settled = NEW_SEGMENT & negated(again)
-        assign(again, {self._steps: self._steps + 1})
-        assign(settled, {row: node for node, row in self._data.items()})
-        assign(settled, {lowest: least(y, lowest) for y, lowest in self._lowest.items()})
-        assign(settled, dict(zip(self._slope, self._rates, strict=True)))
-        assign(settled, dict(zip([*self._level, *self._rise], self._watched, strict=True)) | self._events.watch())
-        for level, peak, time in zip(self._level, self._peak, self._peak_time, strict=True):
-            assign(settled, {peak: apply("max", peak, level), time: where(level > peak, TIME, time)})
-        routine.assign([NEW_RUN, NEW_SEGMENT], [ZERO, again])
-        return routine
+        self._compile(restart, self._step(method), traces, self._results())
 
     def _step(self, method: Method) -> Routine:
         """Attempt one step in every lane, keep it where it is good, and choose the next."""
@@ -159,7 +70,7 @@ class Stepper(Machine):
         watched, turned, sooner = self._events.crossings(at_end, h, (1e-4 * RTOL + 4e-15) * HORIZON)
         cap = cap if sooner is INFINITY else least(sooner, cap)
         accepted = accurate & negated(cap < h)
-        floors, rebound = self._follow_floors(step)
+        floors, rebound = self._follow_floors(step.state)
         new |= floors | watched | at_end | ({} if turned is ZERO else {NEW_SEGMENT: turned})
 
         # A PI controller (Gustafsson 1991) whose exponents, -3/16 and 1/16, need only square roots.
@@ -184,8 +95,6 @@ class Stepper(Machine):
 
         always = {self._h: next_h, self._cap: where(accurate, cap, INFINITY), self._steps: self._steps + 1}
         always[SIGNAL] = signal
-        reached = dict(zip(states, step.state, strict=True))
-        new |= {lowest: least(reached[y], lowest) for y, lowest in self._lowest.items()}
         routine.assign([*new, *always], [*(where(accepted, v, row) for row, v in new.items()), *always.values()])
         return routine
 
@@ -211,16 +120,6 @@ class Stepper(Machine):
         for state, companion in self._system.companions:
             allowed[state] += allowed[companion]
         return [1 / error for error in allowed]
-
-    def _follow_floors(self, step: Step) -> tuple[dict[Expr, Expr], Expr]:
-        new, rebounds = {}, []
-        for old, state, floor, sunk in zip(self._system.states, step.state, self._floor, self._sunk, strict=True):
-            size = abs(state)
-            above = size > floor
-            new[floor] = where(DEEP, where(above, DEEP_FLOOR, floor), most(FLOOR * size, floor))
-            new[sunk] = where(size < least(abs(old), 0.1 * floor), 1, sunk)
-            rebounds.append(above & sunk)
-        return new, any_of(rebounds) & negated(DEEP)
 
     def _follow_peaks(self, step: Step, h: Expr, at_end: dict[Expr, Expr]) -> tuple[dict[Expr, Expr], Expr]:
         """The records after this step, and the shorter step to take instead if a record lies inside it.

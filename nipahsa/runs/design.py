@@ -43,15 +43,15 @@ class Design:
         self.factors = self.factors or {name: [name] for name in self.names}
         # Files keep only the text.
         self.notes = [note if isinstance(note, Remark) else Remark(Kind.METHOD, note) for note in self.notes]
-        self._from_second = np.zeros((1, len(self.names)), bool)
+        self.from_second = np.zeros((1, len(self.names)), bool)
         if self.method == "sobol":
             members = np.array([[name in group for name in self.names] for group in self.factors.values()])
             mirrored = [~members] if self.options.get("second_order") else []
-            self._from_second = np.vstack([self._from_second, members, *mirrored, ~self._from_second])
+            self.from_second = np.vstack([self.from_second, members, *mirrored, ~self.from_second])
 
     @property
     def runs_per_row(self) -> int:
-        return int(self.options.get("in a row", len(self._from_second)))
+        return int(self.options.get("in a row", len(self.from_second)))
 
     @property
     def block(self) -> int:
@@ -73,7 +73,7 @@ class Design:
             base = base if self.runs_per_row == 1 else np.repeat(base, self.runs_per_row, axis=0)
             return {name: base[:, k] for k, name in enumerate(self.names)}
         return {
-            name: np.where(self._from_second[:, k], base[:, size + k, None], base[:, k, None]).ravel()
+            name: np.where(self.from_second[:, k], base[:, size + k, None], base[:, k, None]).ravel()
             for k, name in enumerate(self.names)
         }
 

@@ -88,7 +88,7 @@ class JumpPlan(OdePlan):
         text = f"superspreading.states leaves out {listing(names, 6)}, from which cases also transmit, so k is not met."
         return super().doubts() + [Remark(Kind.DECLARATION, text)] * bool(names)
 
-    def __call__(self, varied: Mapping[str, Array], count: int, deep: bool = False) -> Chunk:
+    def __call__(self, varied: Mapping[str, Array], count: int, *_: Any, **__: Any) -> Chunk:
         keys = varied[KEY.name]
         varied = {**varied, **by_chance(self.model, keys)}
         chunk, failed = super().__call__(varied, count), STATUS_TEXT[Status.NOT_FINITE]
@@ -100,7 +100,7 @@ class JumpPlan(OdePlan):
                 chunk.reasons = {reason: runs for reason, runs in chunk.reasons.items() if runs > 0}
         return chunk
 
-    def _solved(self, inputs: Mapping[str, Any], count: int, deep: bool) -> Solution:
+    def _solved(self, inputs: Mapping[str, Any], count: int, deep: bool, nominal: bool) -> Solution:
         inputs = {**inputs, **self._classes(inputs, count)}
         start = self._start.matrix(inputs, count)
         # Rounding the running sum at one random offset keeps every mean, and any total that is whole.

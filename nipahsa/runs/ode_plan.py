@@ -16,10 +16,28 @@ from nipahsa.formulas.graph import (
 )
 from nipahsa.model.model import Model
 from nipahsa.remarks import Remark
+from nipahsa.runs.design import Design
 from nipahsa.runs.doubts import model_doubts, suspect_runs
 from nipahsa.runs.plan import Chunk, Plan
 from nipahsa.runs.readout import Readout
 from nipahsa.theory.inputs import all_inputs, failures
+
+Shared = tuple[Array | slice, Array | slice]  # the runs to work out, and for every run which of those it takes
+_ALL: Shared = slice(None), slice(None)
+
+
+def _shared(part: Design, names: set[str]) -> Shared:
+    """Within a block of a Sobol design, many runs agree in all of `names`."""
+    _, first, place = np.unique(part.from_second[:, np.isin(part.names, list(names))], True, True, axis=0)
+    if len(first) == part.block:
+        return _ALL
+    rows = np.arange(len(part.base))[:, None]
+    return (rows * part.block + first).ravel(), (rows * len(first) + place.ravel()).ravel()
+
+
+def _some(inputs: Mapping[str, Any], count: int, runs: Array | slice) -> tuple[dict[str, Any], int]:
+    chosen = {name: x[runs] if np.ndim(x) else x for name, x in inputs.items()}
+    return chosen, count if isinstance(runs, slice) else len(runs)
 
 
 def checked_rtol(rtol: float) -> float:
@@ -46,7 +64,7 @@ class OdePlan(Plan):
         self.readout = Readout(model, outputs, series)
         held = len(self.outputs) + len(self.times) * len(self.readout.system.traces if self.readout.system else ())
         cost = len(ordered(model.equations.values()))
-        self.runs_per_chunk = int(np.clip(min(1_000_000 // cost, 2_000_000 // held), 64, 8192))
+        self.runs_per_chunk = int(np.clip(min(2_000_000 // cost, 2_000_000 // held), 64, 8192))
 
     def question(self) -> dict[str, Any]:
         return {
@@ -71,13 +89,24 @@ class OdePlan(Plan):
     def reaching(self) -> dict[str, set[str]]:
         return self.readout.reaching()
 
-    def __call__(self, varied: Mapping[str, Array], count: int, deep: bool = False) -> Chunk:
+    def run(self, part: Design) -> Chunk:
+        """Nothing is worked out again for a parameter that cannot reach it."""
+        if part.method != "sobol" or self.series:
+            return super().run(part)
+        return self(part.columns(), len(part), False, *(_shared(part, names) for names in self.readout.felt))
+
+    def __call__(
+        self, varied: Mapping[str, Array], count: int, deep: bool = False, solved: Shared = _ALL, derived: Shared = _ALL
+    ) -> Chunk:
         readout, inputs = self.readout, all_inputs(self.model, varied, count, self.rtol)
-        known, undefined = readout.derived(inputs, count)
+        known, undefined = (
+            {key: x[derived[1]] for key, x in table.items()}
+            for table in readout.derived(*_some(inputs, count, derived[0]))
+        )
         undefined = failures(self.model, inputs) | undefined
         status, traces, solution = np.zeros(count, np.int8), np.empty((count, 0)), None
         if readout.system:
-            solution = self._solved(inputs, count, deep)
+            solution = self._solved(*_some(inputs, count, solved[0]), deep, not varied).of_runs(solved[1])
             known |= readout.solved(solution, inputs)
             undefined |= readout.never(known, solution)
             status, traces = solution.status, readout.traced(inputs, solution, self.times)
@@ -89,11 +118,10 @@ class OdePlan(Plan):
         reasons = {reason: int(runs.sum()) for reason, runs in undefined.items() if runs.any()}
         return Chunk(values, status, reasons, self._flags(inputs | known, solution))
 
-    def _solved(self, inputs: Mapping[str, Any], count: int, deep: bool) -> Solution:
+    def _solved(self, inputs: Mapping[str, Any], count: int, deep: bool, nominal: bool) -> Solution:
         assert self.readout.system
-        return solve(
-            self.readout.system, inputs, count, self.model.horizon, times=self.times, rtol=self.rtol, deep=deep
-        )
+        options: dict[str, Any] = {"times": self.times, "rtol": self.rtol, "deep": deep, "once": nominal}
+        return solve(self.readout.system, inputs, count, self.model.horizon, **options)
 
     def _flags(self, values: Mapping[str, Any], solution: Solution | None) -> dict[str, Array]:
         return suspect_runs(self.readout, values, solution)

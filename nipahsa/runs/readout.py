@@ -1,6 +1,7 @@
 """How a model's outputs are read from a solution, from R0 and from equilibria."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -180,6 +181,16 @@ class Readout:
 
     def reaching(self) -> dict[str, set[str]]:
         """For each output, the names that it rests on, through any chain of states."""
+        return dict(zip(self.outputs, self._behind(self.formulas), strict=True))
+
+    @cached_property
+    def felt(self) -> list[set[str]]:
+        """The names that can change what the outputs take from the solution, and those that can change the rest."""
+        timed = [self.reductions[node] for node in [*self.finals, *self.peaks]]
+        rest = [symbol(name) for name in names_in(self.formulas) if name[0] == COMPUTED and symbol(name) not in timed]
+        return [set().union(*self._behind(part)) for part in (timed, rest)]
+
+    def _behind(self, formulas: Sequence[Expr]) -> list[set[str]]:
         model, theory = self.model, self.theory
         needs = {name: [rate, model.start[name]] for name, rate in model.equations.items()}
         for event in model.events.values():
@@ -193,12 +204,13 @@ class Readout:
             uses |= {COMPUTED + name: inputs for name, inputs in theory.inputs_behind(model).items()}
         if self._wants_start:
             uses[f"{COMPUTED}R_start"] = names_in(effective.start_formula(model).roots)
-        found: dict[str, set[str]] = {}
-        for output, formula in zip(self.outputs, self.formulas, strict=True):
-            found[output], frontier = set(), set(names_in([formula]))
+        found: list[set[str]] = []
+        for formula in formulas:
+            found.append(set())
+            frontier = set(names_in([formula]))
             while frontier:
-                found[output] |= frontier
-                frontier = {name for user in frontier for name in uses.get(user, ())} - found[output]
+                found[-1] |= frontier
+                frontier = {name for user in frontier for name in uses.get(user, ())} - found[-1]
         return found
 
     def solved(self, solution: Solution, inputs: Mapping[str, Any]) -> dict[str, Array]:

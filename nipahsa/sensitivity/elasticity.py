@@ -209,7 +209,7 @@ class _Sensitivities:
 
     def solve(self) -> Solution:
         system, plan, size = self.system, self.plan, len(self.system.states)
-        options: dict[str, Any] = {"rtol": plan.rtol, "deep": self.deep}
+        options: dict[str, Any] = {"rtol": plan.rtol, "deep": self.deep, "once": True}
         base = solve(system, self.nominal, 1, plan.model.horizon, times=plan.times, **options)
         when = np.nan_to_num(base.peak_times[:, 0])
         motion = dict(zip(system.states, system.rates, strict=True)) | {TIME: ONE}

@@ -1,0 +1,190 @@
+"""Builds the kernels that solve a smooth system by Taylor series.
+
+The last terms give the step, so none is rejected. The polynomial gives sampling times, peaks and triggers. A run that
+meets any trouble is handed to the Runge-Kutta methods, which decide whether it is stiff or has failed.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+
+from nipahsa import limits
+from nipahsa.engine import driver
+from nipahsa.engine.bits import ROUGH_ROOT
+from nipahsa.engine.events import Events, any_of, negated
+from nipahsa.engine.machine import HORIZON, NEW_SEGMENT, RTOL, SIGNAL, STOP, Integrator, least, most
+from nipahsa.engine.program import Loop, Routine, Workspace
+from nipahsa.engine.roots import with_safe_roots
+from nipahsa.engine.series import PLAIN_DEGREE, Series, degree
+from nipahsa.engine.switches import within_segment
+from nipahsa.engine.system import System
+from nipahsa.formulas.graph import INFINITY, TIME, ZERO, Expr, apply, ordered, substitute, total, where
+
+Polynomial = Sequence[Expr]
+_MOST_OPERATIONS = 2500  # past this the code takes longer to compile than it saves
+_STIFF_STEPS = 700  # fewer than the explicit method's own limit allows, so that it has the last word
+
+
+def order_for(rtol: float) -> int:
+    """In broad bands, so that the check at a hundredth of the default tolerance needs no second kernel."""
+    return 10 if rtol > 5e-6 else 12 if rtol > 5e-10 else 16
+
+
+def _watched(system: System) -> list[Expr]:
+    gaps = Events(system.events, Workspace(), {}).gaps
+    return within_segment([*system.rates, *system.peaks, *gaps], system.states)
+
+
+def suits(system: System) -> bool:
+    roots = _watched(system)
+    return (
+        len(ordered(roots)) <= _MOST_OPERATIONS and not system.companions and degree(roots, system.states) is not None
+    )
+
+
+def _value(terms: Polynomial, x: Expr) -> Expr:
+    return reduce(lambda value, term: value * x + term, reversed(terms))
+
+
+def _derivative(terms: Polynomial) -> list[Expr]:
+    return [k * term for k, term in enumerate(terms)][1:]
+
+
+def _largest(values: Sequence[Expr]) -> Expr:
+    """By halves, so that no result waits on all before it."""
+    half = len(values) // 2
+    return most(_largest(values[:half]), _largest(values[half:])) if half else values[0] if values else ZERO
+
+
+class Taylor(Integrator):
+    def __init__(self, system: System, constants: Sequence[Expr], order: int) -> None:
+        super().__init__(system, constants)
+        states, size, self._order = system.states, len(system.states), order
+        self._events = Events(system.events, self.workspace, {})
+        formulas = self._look_up_once(_watched(system))
+        self._rates, self._levels = formulas[:size], formulas[size : size + len(system.peaks)]
+        self._gaps = formulas[size + len(system.peaks) :]
+        # Where a trace has no series, the solver lands on each sampling time.
+        self._traces = list(system.traces) if degree(system.traces, states) is not None else []
+        self._series = Series(states, self._rates, [*self._levels, *self._gaps, *self._traces], order)
+        # A state that leaves 0 may feed others whose terms all vanish there, so that step is short.
+        leaves_zero = any_of([apply("eq", y, 0) & rate for y, rate in zip(states, self._rates, strict=True)])
+        short = {self._h: where(leaves_zero, least(self._h, 1e-4 * HORIZON), self._h)}
+        restart = self._restart(self._events, {}, self._levels, short | self._events.watch())
+        self._compile(restart, self._step(), with_safe_roots(system.traces, self._floors), self._results())
+
+    def _length(self, last: Expr, before: Expr) -> Expr:
+        """The step at which the last term is as large as is allowed. The one before guards against a chance zero."""
+        return 1 / most(apply(ROUGH_ROOT, last, self._order), apply(ROUGH_ROOT, 0.1 * before, self._order - 1))
+
+    def _step(self) -> Routine:
+        states, series = self._system.states, self._series
+        routine = Routine(self.workspace, first=series.every)
+        paths = [series.of(y) for y in states]
+        # Long steps would use up all that the floor allows, where the other methods stay far below it.
+        weights = [1 / (RTOL * (abs(y) + 0.01 * floor)) for y, floor in self._floors.items()]
+        last, before = (_largest([abs(x[k]) * w for x, w in zip(paths, weights, strict=True)]) for k in (-1, -2))
+        free = least(self._length(last, before), least(10 * self._h, 0.1 * HORIZON))
+        for node in (node for node in [*self._levels, *self._gaps, *self._traces] if degree([node], states) != 1):
+            terms = series.of(node)
+            allowed = RTOL * (abs(terms[0]) + 1e-3 * abs(terms[1]) * free) + 1e-300
+            free = least(most(self._length(abs(terms[-1]) / allowed, abs(terms[-2]) / allowed), 1e-6 * free), free)
+        # Where stability and not accuracy sets the step, the terms hardly shrink.
+        stiffness = 0.9 * self._stiffness + (free * last > 0.33 * before)
+        trouble = (stiffness > 5) & (_STIFF_STEPS * free < HORIZON - TIME)
+        trouble |= negated(free > 1e-13 * TIME + 1e-30 * HORIZON) | (self._steps > limits.STEPS // 4)
+        h, early = least(free, STOP - TIME), {}
+        if self._traces:
+            terms = [TIME, *(term for trace in self._traces for term in series.of(trace))]
+            self.dense = len(self.workspace.index), self._order
+            early = dict(zip(self.workspace.rows(len(terms)), terms, strict=True))
+        rows = {self._stiffness: stiffness, self._h: free, self._steps: self._steps + 1}
+        if self._gaps:
+            # All that the rest of the step needs must outlast the search for a crossing.
+            needed = [
+                h,
+                trouble,
+                *weights,
+                *rows.values(),
+                *(x for node in [*states, *self._levels, *self._gaps] for x in series.of(node)),
+            ]
+            kept = self._kept(routine, needed, early)
+            h, trouble, early = kept[h], kept[trouble], {}
+            rows, weights = {row: kept[x] for row, x in rows.items()}, [kept[w] for w in weights]
+            paths, levels, gaps = (
+                [[kept[x] for x in series.of(node)] for node in nodes] for nodes in (states, self._levels, self._gaps)
+            )
+            for gap in gaps:
+                self._stop_at_crossing(routine, gap, h)
+        else:
+            levels = [series.of(node) for node in self._levels]
+        lands = negated(h < STOP - TIME)
+        reached = [_value(path, h) for path in paths]
+        new = dict(zip([TIME, *states], [where(lands, STOP, TIME + h), *reached], strict=True))
+        floors, rebound = self._follow_floors(reached)
+        trouble |= negated(abs(total(reached)) < INFINITY)
+        if (degree([*self._rates], states) or 0) > PLAIN_DEGREE:
+            # A steep function may grow past its series unseen. The equations at the end of the step then disagree.
+            slopes = zip(paths, substitute(self._rates, new), weights, strict=True)
+            defects = [abs(_value(_derivative(path), h) - rate) * weight for path, rate, weight in slopes]
+            trouble |= negated(total(defects) * h < 30 * self._order)
+        turned = self._events.turned(new)
+        signal = where(lands if turned is ZERO else lands | turned, driver.LANDED, driver.RUNNING)
+        rows[SIGNAL] = where(trouble, driver.STIFF, where(rebound, driver.REBOUND, signal))
+        rows |= (
+            {}
+            if turned is ZERO
+            else {NEW_SEGMENT: turned} | {row: substitute([test], new)[0] for row, test in self._events.watch().items()}
+        )
+        searches = [self._follow_peak(rows, k, level, h, new[TIME]) for k, level in enumerate(levels)]
+        routine.statements.append(early | floors | rows | new)
+        routine.statements += searches
+        return routine
+
+    def _kept(self, routine: Routine, values: Sequence[Expr], more: dict[Expr, Expr]) -> dict[Expr, Expr]:
+        values = list(dict.fromkeys(values))
+        rows = self.workspace.rows(len(values))
+        routine.statements.append(dict(zip(rows, values, strict=True)) | more)
+        return dict(zip(values, rows, strict=True))
+
+    def _root(self, routine: Routine, terms: Polynomial, end: Expr, wanted: Expr) -> Expr:
+        """Where a polynomial changes sign between 0 and `end`, by Newton's method within a bracket."""
+        x, low, high, going = self.workspace.rows(4)
+        first, turn = terms[0], Routine(self.workspace)
+        routine.assign([x, low, high, going], [end * first / (first - _value(terms, end)), ZERO, end, wanted])
+        value = _value(terms, x)
+        past = negated(where(first < 0, -value, value) > 0)
+        new = {low: where(past, low, x), high: where(past, x, high)}
+        newton = x - value / _value(_derivative(terms), x)
+        inside = apply("le", new[low], newton) & apply("le", newton, new[high])
+        new[x] = where(inside, newton, (new[low] + new[high]) / 2)
+        new[going] = abs(new[x] - x) > where(inside, 1e-7, 1e-14) * end
+        turn.assign_where(going, new)
+        routine.statements.append(Loop(turn, going, 60))
+        return x
+
+    def _stop_at_crossing(self, routine: Routine, gap: Polynomial, h: Expr) -> None:
+        """Shorten the step to just past where the gap changes sign, also if it would change back."""
+        slope = _derivative(gap)
+        turns = (slope[0] * _value(slope, h) < 0) & (slope[0] * gap[0] < 0)
+        top = self._root(routine, slope, h, turns)
+        (end,) = routine.keep([where(turns & negated(gap[0] * _value(gap, top) > 0), top, h)])
+        there = _value(gap, end)
+        crosses = negated(apply("eq", gap[0] < 0, there < 0) & apply("eq", gap[0] > 0, there > 0))
+        (crosses,) = routine.keep([crosses])
+        past = self._root(routine, gap, end, crosses) + (0.5e-4 * RTOL + 4e-15) * HORIZON
+        routine.assign([h], [where(crosses, least(past, h), h)])
+
+    def _follow_peak(self, rows: dict[Expr, Expr], k: int, level: Polynomial, h: Expr, end: Expr) -> Loop:
+        """Adds to `rows` the record at the step's end, and gives the search for one inside it."""
+        peak, time = self._peak[k], self._peak_time[k]
+        inside, start, length, *terms = self.workspace.rows(3 + len(level))
+        slope, there = _derivative(level), _value(level, h)
+        rows |= dict(zip([start, length, *terms], [TIME, h, *level], strict=True))
+        rows[inside] = (slope[0] > 0) & (_value(slope, h) < 0)
+        rows |= {peak: apply("max", peak, there), time: where(there > peak, end, time)}
+        search = Routine(self.workspace)
+        x = self._root(search, _derivative(terms), length, inside)
+        top = _value(terms, x)
+        # Around a peak, heights are equal to rounding long before times are.
+        search.assign_where(inside & (top > peak - 1e-15 * abs(peak)), {peak: most(top, peak), time: start + x})
+        return Loop(search, inside, 1)
