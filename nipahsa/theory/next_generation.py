@@ -302,6 +302,8 @@ def _block_number(block: Block, point: Mapping[str, Any], count: int) -> tuple[A
     time_spent = transitions.solve(np.repeat(np.eye(new.size)[:, rows, None], count, axis=2))
     matrix = np.zeros((len(rows), len(rows), count), np.result_type(new.dtype, time_spent))
     with np.errstate(all="ignore"):
+        reached = [np.flatnonzero(row.any(axis=1)) for row in time_spent]
         for (i, j), entry in new.entries.items():
-            matrix[rows.index(i)] += entry * time_spent[j]
+            columns = reached[j][0] if len(reached[j]) == 1 else slice(None)
+            matrix[rows.index(i), columns] += entry * time_spent[j, columns]
     return dominant_eigenvalue(matrix.transpose(2, 0, 1)), problems

@@ -1,0 +1,126 @@
+"""Taylor steps against SciPy and closed forms, and the choice between them and the other methods."""
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy import integrate
+from small_models import ode, sir
+
+import nipahsa
+from nipahsa.engine import machine, solve
+from nipahsa.engine.taylor import Taylor
+from nipahsa.formulas.graph import Evaluator
+from nipahsa.formulas.spectra import dominant_eigenvalue
+from nipahsa.runs.ode_plan import OdePlan
+
+K = np.linspace(0.5, 2, 37)
+
+
+def run(model, outputs=(), series=(), times=(), rtol=1e-7):
+    """The values, and whether Taylor steps finished every run."""
+    solve._solver.cache_clear()
+    plan = OdePlan(model, outputs, series, times, rtol)
+    values = plan({"k": K}, len(K)).values
+    return values, [kind for kind, _ in solve._solver(plan.readout.system)._machines] == [Taylor]
+
+
+@pytest.mark.parametrize(
+    "rate",
+    [
+        "k*y*(1 - y/(3 + x))",
+        "k - y^2 + x^3/9 - y^4/50",
+        "k*exp(-y) + log(1 + x)",
+        "k*sin(y) + cos(x*y)/2",
+        "sqrt(k + x) - y^1.5",
+        "tanh(k - y) + atan(x)",
+        "k^x - y^(1 + x/9)",
+        "(k + sin(3*t))*exp(-t/4) - y*cos(t)^2",
+        "where(t > k, x, t)/(1 + y) - 2*(y + x)/k",
+    ],
+)
+@pytest.mark.parametrize("rtol", [1e-5, 1e-7, 1e-11])
+def test_every_recurrence_matches_scipy(rate, rtol):
+    model, times = ode({"x": "1 - x/2", "y": rate}, {"x": 0.3, "y": 1}, horizon=6), [0, 0.7, 2.5, 2.51, 6]
+    found, by_series = run(model, series=["y", "y/(1 + x)"], times=times, rtol=rtol)
+    rates = Evaluator(model.equations.values())
+    x, y = integrate.solve_ivp(
+        lambda t, s: rates({"k": K[-1], "t": t, "x": s[0], "y": s[1]}),
+        (0, 6),
+        [0.3, 1],
+        "DOP853",
+        times,
+        rtol=1e-13,
+        atol=1e-15,
+    ).y
+    assert by_series and found[-1] == approx(np.c_[y, y / (1 + x)].ravel(), rel=10 * rtol, abs=10 * rtol)
+
+
+def test_peaks_and_triggers_come_from_the_polynomial():
+    model = ode({"x": "k*y", "y": "-k*x"}, {"x": 0, "y": 1}, horizon=20)
+    outputs = ["peak(x, 0, 3.5)", "peak_time(x, 0, 3.5)", "first_time(x > 0.5)", "first_time(x < -0.99999)"]
+    found, by_series = run(model, outputs)
+    exact = np.c_[K**0, np.pi / 2 / K, np.pi / 6 / K, (np.pi + np.arcsin(0.99999)) / K]
+    assert by_series and found[:, :3] == approx(exact[:, :3], rel=1e-6) and found[:, 3] == approx(exact[:, 3], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("equations", "exact"),
+    [
+        ({"x": "k", "y": "x^40"}, K**40 * 10**41 / 41),
+        ({"x": "k", "y": "exp(-(x - 3)^2/0.1)"}, np.sqrt(0.1 * np.pi) / K),
+        ({"x": "k", "y": "exp(-(t - 5)^2/0.001)"}, np.sqrt(0.001 * np.pi) * K**0),
+        ({"x": "where(t > 5, k, 0)", "a": "x^2", "b": "a^2", "y": "b^2"}, K**8 * 5**15 / 63**2 / 15),
+    ],
+)
+def test_what_a_series_cannot_see_is_not_missed(equations, exact):
+    assert run(ode(equations, dict.fromkeys(equations, 0)), ["final(y)"])[0][:, 0] == approx(exact, rel=1e-5)
+
+
+@pytest.mark.parametrize("rate", ["-max(y, 0.5)*k", "1e6*(cos(t) - y)*k", "k*sqrt(1 - y)"])
+def test_corners_stiffness_and_roots_of_zero_go_to_the_other_methods(rate):
+    found, by_series = run(ode({"y": rate}, {"y": 1}), ["final(y)"])
+    assert not by_series and np.isfinite(found).all()
+
+
+def test_the_number_of_lanes_changes_nothing(monkeypatch):
+    found = []
+    for count in (4, 16):
+        monkeypatch.setattr(machine, "lanes_for", lambda states, count=count: count)
+        found.append(run(ode({"y": "k*y*(1 - y)"}, {"y": 0.01}), ["final(y)"], ["y"], np.linspace(0, 10, 999))[0])
+    solve._solver.cache_clear()
+    assert found[0] == approx(found[1], rel=1e-9)
+    assert found[0][:, 1:] == approx(1 / (1 + 99 * np.exp(-K[:, None] * np.linspace(0, 10, 999))), rel=1e-6)
+
+
+def with_side_effects():
+    parameters = {"mu": 0.01, "fatal": 0.1, "cost": 3, "late": 30}
+    equations = {"S": "mu*(10000 - S) - incidence", "D": "fatal*gamma*I"}
+    return sir(parameters=parameters, states={"D": 0}, equations=equations, outputs={"then": "cost*at(I, late)"})
+
+
+@pytest.mark.parametrize(
+    ("model", "outputs"),
+    [
+        (with_side_effects, ["R0", "R_start", "then"]),
+        (with_side_effects, ["endemic(I)", "final(D)"]),
+        *((lambda name=name: nipahsa.load(name), None) for name in ("loyinmi2024", "goswami2022", "bangladesh")),
+    ],
+)
+def test_runs_that_are_shared_equal_those_worked_out(model, outputs):
+    design = nipahsa.sample(model(), n=8, second_order=True)
+    shared, apart = (nipahsa.evaluate(model(), x, outputs=outputs).values for x in (design, design.to_frame()))
+    assert shared == approx(apart, rel=1e-5, nan_ok=True)
+
+
+def test_a_parameter_that_cannot_reach_the_solution_costs_no_solve(monkeypatch):
+    counts, usual = [], OdePlan._solved
+    monkeypatch.setattr(OdePlan, "_solved", lambda *args: counts.append(args[2]) or usual(*args))
+    nipahsa.sobol(with_side_effects(), outputs="then", n=128)
+    assert counts[0] == 128 * (4 + 2)
+
+
+def test_the_dominant_eigenvalue_matches_lapack():
+    rng = np.random.default_rng(0)
+    stack = rng.random((300, 8, 8)) ** 8 * (rng.random((300, 8, 8)) < np.linspace(0.1, 1, 300)[:, None, None])
+    stack[0], stack[1] = np.roll(np.eye(8), 1, axis=0) * np.arange(1, 9), 0
+    assert dominant_eigenvalue(stack) == approx(np.linalg.eigvals(stack).real.max(axis=1), rel=1e-12)
