@@ -1,5 +1,7 @@
 """The command line. Each command is a thin call of the API, and imports it only when it runs."""
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -7,6 +9,8 @@ from importlib import import_module
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    # At exit Python would search every object of every library for garbage, which takes a tenth of a small job.
+    atexit.register(gc.freeze)
     for commands in ("model", "fit", "ranking", "scenario", "report"):
         import_module(f"nipahsa.cli.{commands}_commands")
     from nipahsa.cli.app import app

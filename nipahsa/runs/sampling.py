@@ -1,6 +1,5 @@
 """Designs for every sampling method. Each fills the unit cube, and inverse CDFs do the rest."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,6 +15,7 @@ from nipahsa.model.model import takes_a_model
 from nipahsa.model.parameters import Correlations, copula_factor
 from nipahsa.remarks import Kind, Remark
 from nipahsa.runs.design import Design
+from nipahsa.runs.sobol_points import sobol_points
 
 Groups = bool | Mapping[str, Sequence[str]]
 DEFAULT_N = {"sobol": 4096, "morris": 100, "efast": 0, "prcc": 2000, "delta": 2000, "pawn": 2000, "shapley": 8192}
@@ -25,17 +25,17 @@ HARMONICS, EFAST_CURVES = 4, 8
 
 def unit_cube(sampler: str, n: int, size: int, seed: int) -> Array:
     """Points strictly inside the cube, since an unbounded distribution is infinite on its faces."""
-    from scipy.stats import qmc
-
     require_known(sampler, SAMPLERS, "a sampler")
     limits.check(n * size, limits.STORED_NUMBERS, "The sample has too many numbers")
     rng = np.random.default_rng(seed)
     if sampler == "sobol":
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The balance properties")
-            points = qmc.Sobol(size, rng=rng).random(n)
+        points = sobol_points(n, size, rng)
+    elif sampler == "lhs":
+        from scipy.stats import qmc
+
+        points = qmc.LatinHypercube(size, rng=rng).random(n)
     else:
-        points = qmc.LatinHypercube(size, rng=rng).random(n) if sampler == "lhs" else rng.random((n, size))
+        points = rng.random((n, size))
     return np.clip(points, 1e-10, 1 - 1e-10, out=points)
 
 

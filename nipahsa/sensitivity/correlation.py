@@ -3,7 +3,8 @@
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy import special, stats
+import scipy  # which loads scipy.stats only when it is used
+from scipy import special
 
 from nipahsa.errors import InputError, listing
 from nipahsa.formulas.graph import Array
@@ -15,7 +16,7 @@ _SLICES = 10
 
 
 def standard_ranks(values: Array) -> Array:
-    ranks = stats.rankdata(values, axis=0)
+    ranks = scipy.stats.rankdata(values, axis=0)
     ranks -= ranks.mean(axis=0)
     return ranks / np.maximum(np.sqrt((ranks * ranks).mean(axis=0)), 1e-300)
 
@@ -86,7 +87,7 @@ def leaks(design: Design, values: Array, threshold: float) -> Array:
     """By parameter and output: whether a PRCC falls below the threshold once the others' effects may be curved."""
     x, y = standard_ranks(design.base), standard_ranks(values)
     count, size = x.shape
-    scores = special.ndtri((stats.rankdata(design.base, axis=0) - 0.5) / count)
+    scores = special.ndtri((scipy.stats.rankdata(design.base, axis=0) - 0.5) / count)
     terms = (
         [(j,) for j in range(size)]
         + list(combinations_with_replacement(range(size), 2))

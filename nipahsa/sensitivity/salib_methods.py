@@ -7,7 +7,8 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy import special, stats
+import scipy  # which loads scipy.stats only when it is used
+from scipy import special
 
 from nipahsa import progress
 from nipahsa.errors import InputError
@@ -109,7 +110,7 @@ def delta_indices(design: Design, values: Array) -> Estimates:
     count = len(values)
     shuffle = np.random.default_rng([design.seed, 2]).permutation(count)
     scores = np.empty_like(values)
-    scores[shuffle] = special.ndtri((stats.rankdata(values[shuffle], "ordinal", axis=0) - 0.5) / count)
+    scores[shuffle] = special.ndtri((scipy.stats.rankdata(values[shuffle], "ordinal", axis=0) - 0.5) / count)
     classes = min(int(np.ceil(count ** (2 / (7 + np.tanh((1500 - count) / 500))))), 48)  # SALib's rule
     grid = np.linspace(scores.min(), scores.max(), 100)
 
