@@ -7,12 +7,13 @@ from itertools import combinations, product
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy import stats
+from scipy import special, stats
 
 import nipahsa
 
 SEEDS = 200
 SIZES = {"sobol": 1024, "morris": 100, "prcc": 1000, "efast": 1025, "delta": 1000, "pawn": 1000, "shapley": 2048}
+SIZES["refine"] = 256
 G, WEIGHTS = np.array([0, 1, 4.5, 9]), np.array([2, 1, 0.5, 0])
 
 
@@ -36,6 +37,20 @@ MODELS = {
     "Ishigami": _model(ishigami, "abc", {"uniform": [-np.pi, np.pi]}),
     "g function": _model(g_function, "abcd", {"uniform": [0, 1]}),
     "normal sum": _model(normal_sum, "abcd", {"normal": {"mean": 0, "sd": 1}}),
+}
+_UNIT = {"uniform": [0, 1]}
+_SDS = np.array([1, 0.6, 0.3, 0.1])
+_WAVES = np.array([1, 0.7, 0.4, 0.2])
+MODELS |= {
+    "threshold": _model(
+        lambda a, b, c, d: 1.0 * (normal_sum(a=a, b=b, c=c, d=d) > 2), "abcd", {"normal": {"mean": 0, "sd": 1}}
+    ),
+    "heavy tail": _model(lambda **x: np.exp(_SDS @ list(x.values())), "abcd", {"normal": {"mean": 0, "sd": 1}}),
+    "fast waves": _model(
+        lambda **x: np.prod(1 + _WAVES[:, None] * np.sin(14 * np.pi * np.array(list(x.values()))), axis=0),
+        "abcd",
+        _UNIT,
+    ),
 }
 _COVARIANCE = 0.8 ** abs(np.subtract.outer(np.arange(8), np.arange(8)))
 _LINEAR = np.array([2, 0, -1, 0, 0, 1, 0, 0.5])
@@ -68,14 +83,34 @@ def _shapley_effects() -> dict:
 def _variance_shares() -> dict:
     a, b, ac = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8, 0.01 * np.pi**8 * (1 / 18 - 1 / 50)
     part = 1 / (3 * (1 + G) ** 2)
-    total = np.prod(1 + part) - 1
-    pairs = np.outer(part, part)[np.triu_indices(4, 1)]
+    pairs = np.outer(part, part)[np.triu_indices(4, 1)] / (np.prod(1 + part) - 1)
     return {
         "Ishigami": {
             key: np.array(v) / (a + b + ac)
             for key, v in {"S1": [a, b, 0], "ST": [a + ac, b, ac], "S2": [0, ac, 0]}.items()
         },
-        "g function": {"S1": part / total, "ST": part * (total + 1) / (1 + part) / total, "S2": pairs / total},
+        "g function": _of_a_product(part) | {"S2": pairs},
+    }
+
+
+def _of_a_product(part: np.ndarray) -> dict:
+    """Of independent factors, each with this variance over its mean squared."""
+    total = np.prod(1 + part) - 1
+    return {"S1": part / total, "ST": part * (total + 1) / (1 + part) / total}
+
+
+def _hard_shares() -> dict:
+    level, shares = 2 / np.linalg.norm(WEIGHTS), WEIGHTS**2 / (WEIGHTS @ WEIGHTS)
+    p = stats.norm.sf(level)
+
+    def explained(share):
+        """Both of two correlated normals pass the level, by Owen's T."""
+        return (p - 2 * special.owens_t(level, np.sqrt((1 - share) / (1 + share))) - p * p) / (p - p * p)
+
+    return {
+        "threshold": {"S1": explained(shares), "ST": 1 - explained(1 - shares)},
+        "heavy tail": _of_a_product(np.expm1(_SDS**2)),
+        "fast waves": _of_a_product(_WAVES**2 / 2),
     }
 
 
@@ -116,6 +151,8 @@ def _of_the_normal_sum(method: str) -> np.ndarray:
 def truths(method: str) -> dict:
     if method in ("sobol", "efast"):
         return _variance_shares()
+    if method == "refine":
+        return _variance_shares() | _hard_shares()
     if method == "shapley":
         return _shapley_effects()
     return _morris() if method == "morris" else {"normal sum": {method: _of_the_normal_sum(method)}}
@@ -124,7 +161,8 @@ def truths(method: str) -> dict:
 def _covered(method: str, function: str, truth: dict, seed: int) -> pd.DataFrame:
     if function in MODELS:
         options = {"n": SIZES[method], "seed": seed, "second_order": method == "sobol", "n_jobs": 1}
-        table = nipahsa.rank(MODELS[function], method, **options).to_frame()
+        name, options["refine"] = ("sobol", True) if method == "refine" else (method, False)
+        table = nipahsa.rank(MODELS[function], name, **options).to_frame()
     else:
         x = np.random.default_rng(seed).multivariate_normal(np.zeros(8), _COVARIANCE, SIZES[method])
         table = nipahsa.analyze(pd.DataFrame(x, columns=list("abcdefgh")), x @ _LINEAR, method=method).to_frame()

@@ -54,7 +54,7 @@ def test_an_output_lost_in_the_solvers_error_is_not_ranked():
 
 def test_too_few_samples_are_flagged_and_nothing_is_clipped():
     results = [nipahsa.sobol(ishigami(), n=16, seed=seed) for seed in range(5)]
-    assert all("Try n =" in said(result) for result in results)
+    assert all("Try --refine, or n =" in said(result) for result in results)
     assert min(index(result, "S1").min() for result in results) < 0
 
 

@@ -37,6 +37,7 @@ Seed = Annotated[int, typer.Option("--seed", help="The same seed gives the same 
 Rtol = Annotated[float, typer.Option("--rtol", help="The solver's relative tolerance.")]
 Jobs = Annotated[int | None, option("--jobs", help="Workers to use. By default all cores.")]
 Groups = Annotated[bool, option("--groups", help="Rank the parameters' groups (sobol, morris, shapley).")]
+Refine = Annotated[bool, option("--refine", help="Far narrower intervals from the same runs (sobol).")]
 SecondOrder = Annotated[bool, option("--second-order", help="Add the indices of pairs (sobol).")]
 Levels = Annotated[int, typer.Option("--levels", help="Levels of the grid (morris).")]
 Candidates = Annotated[

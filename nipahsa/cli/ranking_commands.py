@@ -16,6 +16,7 @@ from nipahsa.cli.app import (
     Levels,
     Names,
     OutputNames,
+    Refine,
     Replicates,
     Rtol,
     SecondOrder,
@@ -82,6 +83,7 @@ def rank(
     draws: Draws = None,
     stochastic: Stochastic = None,
     replicates: Replicates = None,
+    refine: Refine = False,
     groups: Groups = False,
     second_order: SecondOrder = False,
     levels: Levels = 4,
@@ -110,7 +112,7 @@ def rank(
         "candidates": candidates,
     }
     options |= {"drop_failed": drop_failed, "rtol": rtol, "n_jobs": jobs, "against": against, "draws": draws}
-    options |= {"stochastic": stochastic, "replicates": replicates}
+    options |= {"stochastic": stochastic, "replicates": replicates, "refine": refine}
     if ranges and len(chosen) > 1:
         raise InputError("--ranges takes one method.")
     out = printer.claim(model)
@@ -190,7 +192,10 @@ def analyze(
         Names, option("--output", metavar="NAME", help="A column that is an output. Repeatable.")
     ] = None,
     drop_failed: DropFailed = False,
+    refine: Refine = False,
 ) -> None:
     """Rank parameters from runs that exist already."""
     printer.claim(None)
-    _show_ranking(printer, nipahsa.analyze(runs, results, method=method, outputs=outputs, drop_failed=drop_failed))
+    _show_ranking(
+        printer, nipahsa.analyze(runs, results, method=method, outputs=outputs, drop_failed=drop_failed, refine=refine)
+    )

@@ -36,7 +36,7 @@ def elasticities(study: Study, section: Section) -> None:
 
 
 def ranking(study: Study, section: Section) -> None:
-    result = study.ranking(study.main_method)
+    result = study.best_ranking
     assert result.runs
     outputs, design = study.leading_outputs(result, _MAIN_PANELS), result.runs.design
     if study.main_method == "sobol":
@@ -48,7 +48,8 @@ def ranking(study: Study, section: Section) -> None:
             (
                 f"First-order and total Sobol indices were estimated from {len(design):,} runs (a scrambled Sobol' "
                 "sequence "
-                f"with n = {design.n:,}), with 95% intervals by the delta method",
+                f"with n = {design.n:,}), with a sparse polynomial as control variate and 95% intervals by the delta "
+                f"method",
                 ("Saltelli et al. 2010", "Jansen 1999"),
             )
         )
@@ -72,7 +73,9 @@ def ranking(study: Study, section: Section) -> None:
             )
         )
     section.figures(study.main_method, result, outputs, f"{METHODS[study.main_method].title} indices of each output.")
-    section.table(study.main_method, result.to_frame(), "All indices, with ranks and verdicts.", folded=True)
+    section.tables[study.main_method] = study.ranking(study.main_method).to_frame()
+    name = "sobol_refined" if result.refined else study.main_method
+    section.table(name, result.to_frame(), "All indices, with ranks and verdicts.", folded=True)
     section.remarks(result)
     s, idle = study.settings, findings.idle_parameters(result)
     checked = idle and study.main_method == "sobol" and not result.failures and not study.by_chance
@@ -217,7 +220,8 @@ def diagnostics(study: Study, section: Section) -> None:
         "convergence",
         curve,
         study.leading_outputs(result, _OTHER_PANELS),
-        "The leading indices as runs accumulate. Flat lines and narrow bands mean that there are enough.",
+        "The leading indices as runs accumulate, before any refining. Flat lines and narrow bands mean that there are "
+        "enough.",
     )
     section.tables["convergence"] = curve.to_frame()
     counts = result.runs.status.value_counts()

@@ -18,7 +18,7 @@ from nipahsa.runs.chance import replicates_of
 from nipahsa.runs.given_draws import on_draws
 from nipahsa.runs.ode_plan import OdePlan
 from nipahsa.runs.readout import chosen_outputs
-from nipahsa.sensitivity.analysis import Ranking
+from nipahsa.sensitivity.analysis import Ranking, ranking_of
 from nipahsa.sensitivity.rank import Options, rank
 
 
@@ -95,6 +95,18 @@ class Study:
             main |= {"stochastic": None, "replicates": None} if method == "local" else {}
             self._rankings[method] = rank(self.model, method, **self.options() | main)
         return self._rankings[method]
+
+    @cached_property
+    def best_ranking(self) -> Ranking:
+        """The main one, refined where it can be."""
+        plain = self.ranking(self.main_method)
+        if self.main_method != "sobol" or plain.runs is None:
+            return plain
+        refined, bare = (ranking_of(plain.runs, "sobol", plain.drop_failed, refine) for refine in (True, False))
+        # What the plan said holds for both.
+        refined.notes += [text for text in plain.notes if text not in bare.notes]
+        refined.warnings += [text for text in plain.warnings if text not in bare.warnings]
+        return refined
 
     @cached_property
     def nominal(self) -> dict[str, float]:

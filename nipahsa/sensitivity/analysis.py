@@ -19,7 +19,8 @@ from nipahsa.runs.result import Runs
 from nipahsa.sensitivity import diagnosis, support
 from nipahsa.sensitivity.correlation import leaks, without_false_correlation
 from nipahsa.sensitivity.indices import LEVEL, Index
-from nipahsa.sensitivity.methods import METHODS, Method
+from nipahsa.sensitivity.methods import METHODS, REFINED, Method
+from nipahsa.sensitivity.refined import LEAST_N
 from nipahsa.sensitivity.table import INFLUENTIAL, NEGLIGIBLE, tidy
 
 _LEAST_BLOCKS = {"sobol": 16, "morris": 4, "efast": 2}
@@ -39,6 +40,7 @@ class Ranking(TableResult):
     level: float = LEVEL
     drop_failed: bool = False
     time_unit: str = ""
+    refined: bool = False
 
     def main_rows(self) -> pd.DataFrame:
         """One row for each output and parameter: the index that the verdict rests on."""
@@ -63,11 +65,13 @@ class Ranking(TableResult):
         while (blocks := blocks // 2) >= least and len(tables) < 8:
             part = replace(
                 runs,
-                design=design.with_blocks(np.arange(total) < blocks),
+                design=replace(design.with_blocks(np.arange(total) < blocks), n=blocks if self.refined else design.n),
                 values=runs.values[: blocks * design.block],
                 noise=None if runs.noise is None else runs.noise[: blocks * design.block],
             )
-            tables.append(ranking_of(part, self.method, self.drop_failed).main_rows().assign(runs=len(part.values)))
+            tables.append(
+                ranking_of(part, self.method, self.drop_failed, self.refined).main_rows().assign(runs=len(part.values))
+            )
         return Convergence(table=pd.concat(tables[::-1], ignore_index=True))
 
 
@@ -179,6 +183,12 @@ def _estimate(
     by_chance = np.iscomplexobj(given)
     estimates = method.estimator(design, given[:, varies] if by_chance and method.allows_for_chance else y)
     main = estimates.indices[method.main_index]
+    if method is REFINED and accuracy is not None:
+        # Sampling may now err less than the solver does.
+        blur = 2 * diagnosis.solver_error(made[checks.ACCURACY]) / spread[varies]
+        for index in estimates.indices.values():
+            reach = blur * np.sqrt(abs(index.estimate)) + blur**2
+            index.low, index.high = index.low - reach, index.high + reach
     doubts = list(support.doubts_of(method, main, design, None if by_chance else y, spread[varies], made))
     if not method.allows_for_chance and (blurred := chance[varies] > 0.05).any():
         text = (
@@ -223,11 +233,17 @@ def _in_neutral_order(runs: Runs) -> Runs:
     return replace(runs, design=replace(runs.design, base=x[order]), values=runs.values[order], codes=runs.codes[order])
 
 
-def ranking_of(runs: Runs, name: str | None = None, drop_failed: bool = False) -> Ranking:
+def method_named(name: str, refine: bool) -> Method:
+    if refine and name != "sobol":
+        raise InputError(f"refine applies to sobol, not to {name}.")
+    return REFINED if refine else METHODS[name]
+
+
+def ranking_of(runs: Runs, name: str | None = None, drop_failed: bool = False, refine: bool = False) -> Ranking:
     design, notes = runs.design, []
     name = name or design.options.get("for", "prcc" if design.method == "given" else design.method)
     require_known(name, [key for key, method in METHODS.items() if method.estimator], "a method that analyses runs")
-    method = METHODS[name]
+    method = method_named(name, refine)
     if design.method not in method.designs:
         suitable = listing(key for key, other in METHODS.items() if design.method in other.designs)
         raise InputError(f"{name} cannot analyse these runs: their design is {design.method}, which suits {suitable}.")
@@ -257,13 +273,18 @@ def ranking_of(runs: Runs, name: str | None = None, drop_failed: bool = False) -
                 "here is the mean of a draw's replicates.",
             )
         )
+    if refine and (design.n < LEAST_N or (drop_failed and runs.incomplete)):
+        text = f"Indices are not refined where n is below {LEAST_N}, or where runs were dropped."
+        notes.append(Remark(Kind.METHOD, text))
     if name == "shapley":
         notes, correlated = notes + diagnosis.shared_credit(correlated, runs), []
     if design.method == "morris" and checks.OFF_GRID not in runs.checks:
         text = "Negligible holds on the grid only. These runs cannot show an effect that lies between its levels."
         notes.append(Remark(Kind.UNRESOLVED, text))
     table = tidy(method, found.indices, runs.outputs)
-    ranking = Ranking(method=name, table=table, runs=runs, drop_failed=drop_failed, **found.remarks(runs.outputs))
+    ranking = Ranking(
+        method=name, table=table, runs=runs, drop_failed=drop_failed, refined=refine, **found.remarks(runs.outputs)
+    )
     ranking.notes += [
         *notes,
         *design.notes,

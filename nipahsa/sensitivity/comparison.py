@@ -48,7 +48,11 @@ def compare_methods(
     """Rank by each method, and say where they disagree. The options are those of `rank`."""
     if len(set(listed(methods))) < 2:
         raise InputError("Name at least two methods to compare.")
-    return side_by_side("method", {method: ranked(model, method, _unsaved(options)) for method in methods})
+
+    def own(method: str) -> Options:
+        return _unsaved(options) | ({"refine": False} if method != "sobol" and "sobol" in methods else {})
+
+    return side_by_side("method", {method: ranked(model, method, own(method)) for method in methods})
 
 
 @takes_a_model

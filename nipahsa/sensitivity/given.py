@@ -22,6 +22,7 @@ def analyze(
     method: str | None = None,
     outputs: Names = None,
     drop_failed: bool = False,
+    refine: bool = False,
 ) -> Ranking:
     """Rank parameters without solving anything.
 
@@ -40,7 +41,7 @@ def analyze(
         runs = _assembled(source, results, wanted)
     for name in wanted:
         require_known(name, runs.outputs, "an output")
-    return ranking_of(runs.of_outputs(wanted) if wanted else runs, method, drop_failed)
+    return ranking_of(runs.of_outputs(wanted) if wanted else runs, method, drop_failed, refine)
 
 
 def _run_column(table: pd.DataFrame) -> str | None:

@@ -1,12 +1,13 @@
 """The ranking methods. A new one needs an estimator, a line here, and a design in `runs.sampling`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from nipahsa.formulas.graph import Array
 from nipahsa.runs.design import Design
 from nipahsa.sensitivity.correlation import prcc_indices
 from nipahsa.sensitivity.indices import Estimates
+from nipahsa.sensitivity.refined import refined_indices
 from nipahsa.sensitivity.salib_methods import delta_indices, efast_indices, morris_indices, pawn_indices
 from nipahsa.sensitivity.shapley import shapley_indices
 from nipahsa.sensitivity.variance import sobol_indices
@@ -39,3 +40,4 @@ METHODS = {
         "Shapley", "shapley", 0.01, shapley_indices, _ANY_SAMPLE, uses_variance=True, allows_for_chance=True
     ),
 }
+REFINED = replace(METHODS["sobol"], title="Refined Sobol", estimator=refined_indices)

@@ -27,7 +27,7 @@ from nipahsa.runs.ode_plan import checked_rtol
 from nipahsa.runs.plan import Plan
 from nipahsa.runs.sampling import Groups, design_for, uncertain_parameters
 from nipahsa.runs.simulation import Times
-from nipahsa.sensitivity.analysis import Ranking, describe, find_indices, ranking_of
+from nipahsa.sensitivity.analysis import Ranking, describe, find_indices, method_named, ranking_of
 from nipahsa.sensitivity.elasticity import LOCAL_RTOL
 from nipahsa.sensitivity.local import local_findings
 from nipahsa.sensitivity.methods import METHODS
@@ -36,6 +36,7 @@ from nipahsa.sensitivity.table import tidy
 
 AnyModel = Model | FunctionModel
 MAX_RUNS, REPLICATES, _TIMES = 10_000_000, 32, 51
+_FIRST_REFINED_N = 128
 _DESIGN_OPTIONS = ("groups", "second_order", "levels", "candidates")
 
 
@@ -47,6 +48,7 @@ class Options(TypedDict, total=False):
     seed: int
     groups: Groups
     second_order: bool
+    refine: bool
     levels: int
     candidates: int | None
     tolerance: float | None
@@ -80,6 +82,7 @@ def rank(model: AnyModel, method: str = _SOBOL, **options: Unpack[Options]) -> R
     n, seed: the method's sample size (docs/methods.md gives each one's cost in runs), and the seed, by default 0.
     groups: True for the model's own groups, or a mapping from a name to its parameters (sobol, morris, shapley).
     second_order: add S2 (sobol).
+    refine: narrow the intervals of S1 and ST with a fitted polynomial, from the same runs (sobol).
     levels, candidates: the grid's levels, and how many trajectories to choose the best-spread n from (morris).
     tolerance, max_runs: double n, keeping every run, until no interval is wider than ±tolerance, within the budget.
     drop_failed: leave out the blocks that hold a failed run, where otherwise that output gets no indices.
@@ -144,7 +147,10 @@ def _sampled(
         if not distributions:
             raise InputError("Every uncertain parameter is left to chance, so there is nothing to rank.")
     shape: dict[str, Any] = {key: value for key, value in options.items() if key in _DESIGN_OPTIONS}
-    design = design_for(model, distributions, method, options.get("n"), options.get("seed", 0), **shape)
+    refine, n = options.get("refine", False), options.get("n")
+    method_named(method, refine)
+    n = _FIRST_REFINED_N if n is None and refine and options.get("tolerance") else n
+    design = design_for(model, distributions, method, n, options.get("seed", 0), **shape)
     series, n_jobs, store = options.get("over_time"), options.get("n_jobs"), store_in(options.get("out"))
     if series and method not in ("prcc", "sobol"):
         raise InputError(f"Indices over time come from local, prcc or sobol, not from {method}.")
@@ -166,7 +172,7 @@ def _sampled(
         runs = run_plan(
             plan, design, n_jobs=n_jobs, store=store, earlier=runs, check_accuracy=True, more_checks=off_grid
         )
-        ranking = ranking_of(runs, method, options.get("drop_failed", False))
+        ranking = ranking_of(runs, method, options.get("drop_failed", False), refine)
         if tolerance is None:
             break
         before, widest = widest, _widest(ranking)
@@ -224,7 +230,7 @@ def _doubled(
 
 
 def _local(model: Inputs, options: Options, time_unit: str) -> Ranking:
-    if unused := [key for key in ("groups", "second_order", "candidates", "tolerance") if options.get(key)]:
+    if unused := [key for key in ("groups", "second_order", "refine", "candidates", "tolerance") if options.get(key)]:
         raise InputError(f"{unused[0]} does not apply to the local method, which samples nothing.")
     rtol = min(checked_rtol(options.get("rtol", RTOL)), LOCAL_RTOL)
     plan = equations_plan(model, options.get("outputs"), rtol, options.get("over_time"), options.get("times", _TIMES))
@@ -254,13 +260,14 @@ def _local(model: Inputs, options: Options, time_unit: str) -> Ranking:
 
 def _sampled_over_time(plan: Plan, method: str, design: Design, options: Options, time_unit: str) -> Ranking:
     drop_failed, n_jobs, store = options.get("drop_failed", False), options.get("n_jobs"), store_in(options.get("out"))
-    if method == "sobol" and plan.sealed and not plan.noisy:
+    chosen = method_named(method, options.get("refine", False))
+    if chosen is METHODS["sobol"] and plan.sealed and not plan.noisy:
         found, warnings = streamed_sobol(plan, design, drop_failed, n_jobs, store)
     else:
         runs = run_plan(plan, design, n_jobs=n_jobs, store=store, check_accuracy=True)
-        found, warnings = find_indices(runs, METHODS[method], drop_failed), runs.warnings
+        found, warnings = find_indices(runs, chosen, drop_failed), runs.warnings
     ranking = ranking_over_time(method, plan, found, time_unit)
-    ranking.notes += [*design.notes, describe(METHODS[method], len(design), design.seed)]
+    ranking.notes += [*design.notes, describe(chosen, len(design), design.seed)]
     ranking.warnings += warnings + plan.doubts()
     return ranking
 

@@ -74,7 +74,7 @@ def from_sums(design: Design, sums: Sums) -> Estimates:
         estimate = (mean[index] - mean["all"] / design.block * mean[f"{index} shift"]) / variance
         spread = mean[f"{index} squared"] - 2 * estimate * mean[f"{index} by square"] + estimate**2 * mean["fourth"]
         indices[index] = Index.around(labels[index], estimate, Z * np.sqrt(np.maximum(spread, 0) / (n - 1)) / variance)
-    return Estimates(indices, _too_few_runs(indices["S1"], indices["ST"], n))
+    return Estimates(indices, too_few_runs(indices["S1"], indices["ST"], n))
 
 
 def sobol_indices(design: Design, values: Array) -> Estimates:
@@ -82,7 +82,7 @@ def sobol_indices(design: Design, values: Array) -> Estimates:
     return from_sums(design, running_sums(design, values, centre, np.maximum(values.real.max(axis=0) - centre, 1e-300)))
 
 
-def _too_few_runs(first: Index, total: Index, n: int) -> list[tuple[int, Remark]]:
+def too_few_runs(first: Index, total: Index, n: int, refined: bool = False) -> list[tuple[int, Remark]]:
     widest = np.maximum(first.high - first.estimate, total.high - total.estimate).max(axis=0)
     signs = {
         "an interval is wider than ±0.1": widest > 0.1,
@@ -94,7 +94,5 @@ def _too_few_runs(first: Index, total: Index, n: int) -> list[tuple[int, Remark]
         return []
     enough = 1 << int(np.ceil(np.log2(n * max((widest[flagged].max() / 0.05) ** 2, 4))))
     sign = {k: next(text for text, found in signs.items() if found[k]) for k in flagged}
-    return [
-        (int(k), Remark(Kind.TOO_FEW_RUNS, f"n = {n:,} is too few, since {sign[k]}. Try n = {enough}."))
-        for k in flagged
-    ]
+    remedy = f"Try n = {enough}." if refined else f"Try --refine, or n = {enough}."
+    return [(int(k), Remark(Kind.TOO_FEW_RUNS, f"n = {n:,} is too few, since {sign[k]}. {remedy}")) for k in flagged]
