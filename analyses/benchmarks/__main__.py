@@ -3,9 +3,13 @@
 import sys
 from importlib import import_module
 
-PARTS = {"commands": "studies", "ratios": "studies"} | {
-    name: name for name in ("control", "throughput", "structure", "fitting", "chance")
+_MODULES = {
+    "throughput": ("throughput", "heyoka", "sampling", "lanes"),
+    "studies": ("ratios", "commands"),
+    "refining": ("precision", "chaos"),
+    **{name: (name,) for name in ("structure", "fitting", "chance", "control")},
 }
+PARTS = {part: module for module, parts in _MODULES.items() for part in parts}
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:
