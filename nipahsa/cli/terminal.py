@@ -14,7 +14,6 @@ import typer
 from rich.console import Console
 from rich.text import Text
 
-from nipahsa import progress
 from nipahsa.errors import NipahsaWarning, require_known
 
 if TYPE_CHECKING:
@@ -37,7 +36,7 @@ def remark(kind: str, text: str) -> None:
 
 @contextmanager
 def listening() -> Iterator[None]:
-    """Show each of our warnings once, and progress bars if someone is watching."""
+    """Show each of our warnings once."""
     seen: set[str] = set()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -48,30 +47,7 @@ def listening() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("always", NipahsaWarning)
         warnings.showwarning = show
-        if not _errors.is_terminal:
-            yield
-            return
-        from rich.progress import Progress
-
-        bars = Progress(console=_errors, transient=True, redirect_stdout=False)
-
-        @contextmanager
-        def display(description: str, total: int) -> Iterator[progress.Advance]:
-            bars.start()
-            task = bars.add_task(description, total=total)
-            try:
-                yield lambda done: bars.advance(task, done)
-            finally:
-                bars.remove_task(task)
-                if not bars.tasks:
-                    bars.stop()
-
-        token = progress.display.set(display)
-        try:
-            yield
-        finally:
-            progress.display.reset(token)
-            bars.stop()
+        yield
 
 
 def print_table(table: pd.DataFrame) -> None:
@@ -130,22 +106,26 @@ class Printer:
         also: Sequence[Any] = (),
         figures: Mapping[str, tuple[Result, str | None]] | None = None,
         files: Mapping[str, str] | None = None,
+        text: str = "",
     ) -> None:
         """Print the first table, or the one asked for.
 
-        A reader of plain tables `also` gets some others: each is a name, or a title with its table.
+        A reader of plain tables `also` gets some others: each is a name, or a title with its table. Or else
+        they get `text` in place of the first.
         """
         from nipahsa.report import exports
 
         name = self.table or next(iter(tables))
         require_known(name, tables, "a table of this command")
         caveats = list(dict.fromkeys(text for result in results for text in result.caveats))
-        for text in caveats:
-            remark("Warning", text)
+        for caveat in caveats:
+            remark("Warning", caveat)
         if self.format != "table":
             sys.stdout.write(
                 exports.to_csv(tables[name]()) if self.format == "csv" else exports.to_json(tables[name]())
             )
+        elif text and self.table is None:
+            print(text)
         else:
             print_table(tables[name]())
             for other in also if self.table is None else ():
@@ -164,7 +144,7 @@ class Printer:
                 f"{key}.png": style.rendered(draw(result, kind=kind))["png"]
                 for key, (result, kind) in (figures or {}).items()
             }
-            for note in self._folder.write(saved | {key: text.encode() for key, text in (files or {}).items()}):
+            for note in self._folder.write(saved | {key: content.encode() for key, content in (files or {}).items()}):
                 remark("Note", note)
             remark("Note", f"Saved in {self.out}.")
         conclude(*results, said=caveats)
