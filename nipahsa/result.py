@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -12,6 +12,13 @@ from nipahsa.remarks import Kind, Remark, of_kind
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+def figure_of(subject: Any, *names: str, kind: str | None = None) -> Figure:
+    # Late, so that computing never pays for importing the plotting libraries.
+    from nipahsa.figures import draw
+
+    return draw(subject, *names, kind=kind, on_screen=True)
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -31,10 +38,7 @@ class Result:
 
         Rankings, ensembles and optimal controls have several kinds, which docs/python.md lists.
         """
-        # Late, so that computing never pays for importing the plotting libraries.
-        from nipahsa.figures import draw
-
-        return draw(self, *names, kind=kind, on_screen=True)
+        return figure_of(self, *names, kind=kind)
 
     @property
     def caveats(self) -> list[Remark]:

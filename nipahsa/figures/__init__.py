@@ -11,9 +11,10 @@ from nipahsa.ensemble.evidence import EvidenceCheck
 from nipahsa.ensemble.information import ValueOfInformation
 from nipahsa.ensemble.result import Ensemble
 from nipahsa.errors import InputError
-from nipahsa.figures import dynamics, ensembles, fits, rankings, style
+from nipahsa.figures import diagram, dynamics, ensembles, fits, rankings, style
 from nipahsa.fitting.profiles import Maximum
 from nipahsa.fitting.result import Fit
+from nipahsa.model.model import Model
 from nipahsa.result import Result
 from nipahsa.runs.result import Runs
 from nipahsa.runs.simulation import Trajectory
@@ -23,7 +24,8 @@ from nipahsa.sensitivity.thresholds import Sweep, Thresholds
 from nipahsa.theory.equilibria import Equilibria
 from nipahsa.theory.reproduction import Reproduction
 
-_FIGURES: dict[type[Result], Callable[..., Figure]] = {
+_FIGURES: dict[type, Callable[..., Figure]] = {
+    Model: diagram.diagram,
     Ranking: rankings.ranking,
     Convergence: rankings.convergence,
     Comparison: rankings.comparison,
@@ -43,7 +45,7 @@ _FIGURES: dict[type[Result], Callable[..., Figure]] = {
 }
 
 
-def draw(result: Result, *names: str, kind: str | None = None, on_screen: bool = False) -> Figure:
+def draw(result: Result | Model, *names: str, kind: str | None = None, on_screen: bool = False) -> Figure:
     """With `on_screen` the figure belongs to pyplot, so that `plt.show()` and notebooks display it."""
     function = next((_FIGURES[base] for base in type(result).__mro__ if base in _FIGURES), None)
     if function is None:
@@ -51,4 +53,4 @@ def draw(result: Result, *names: str, kind: str | None = None, on_screen: bool =
     if kind is not None and "kind" not in inspect.signature(function).parameters:
         raise InputError("This result has only one kind of figure.")
     with style.applied(on_screen):
-        return function(result, *names, **({} if kind is None else {"kind": kind}))
+        return style.without_offsets(function(result, *names, **({} if kind is None else {"kind": kind})))

@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib import patheffects
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -10,6 +11,8 @@ from nipahsa.control.uncertainty import ControlUncertainty
 from nipahsa.errors import require_known
 from nipahsa.figures import style
 from nipahsa.figures.style import BLUE, GREY, MOST_BARS, RED, labelled, panels, symbol
+from nipahsa.formulas.notation import by_dimension, gathered
+from nipahsa.model.wording import label
 from nipahsa.runs.simulation import Trajectory
 from nipahsa.sensitivity.thresholds import Sweep, Thresholds
 from nipahsa.theory.equilibria import Equilibria
@@ -20,19 +23,38 @@ _MOST_PATHS = 50
 
 def trajectory(result: Trajectory, *names: str) -> Figure:
     """A panel each, since compartments often differ by orders of magnitude."""
-    series = style.chosen(names, result.series)
-    figure, axes = panels(len(series), 2.3)
+    members = by_dimension(result.series) if result.values.ndim == 2 else {}
+    panelled = gathered(result.series, result.series if members else ())
+    series = style.chosen(names, [*panelled, *result.series] if names else panelled)
+    figure, axes = panels(len(series), 3.2 if members.keys() & series else 2.3)
     for ax, name in zip(axes, series, strict=True):
+        if name in members:
+            _across(ax, result, name, members[name])
+            continue
         values = result.values[..., result.series.index(name)]
         if values.ndim == 1:
             ax.plot(result.times, values, color=BLUE, linewidth=1.8)
         else:
             ax.step(result.times, values[:_MOST_PATHS].T, where="post", color=BLUE, linewidth=0.8, alpha=0.5)
-        ax.set(xlabel=style.time_label(result.model.time_unit), ylabel=labelled(result.model, name))
+        ax.set_ylabel(labelled(result.model, name))
+        style.time_axis(ax, result.model)
         if np.nanmin(values) > 0 and np.ptp(values) < 1e-3 * np.nanmax(values):
             ax.set_ylim(0, 1.1 * np.nanmax(values))
         style.title(ax, name, result.model)
     return figure
+
+
+def _across(ax: Axes, result: Trajectory, name: str, members: list[str]) -> None:
+    """A line for each label. Where they are many, the key names some."""
+    for member, colour in zip(members, style.ordered_colours(len(members)), strict=True):
+        ax.plot(result.times, result.values[:, result.series.index(member)], color=colour, linewidth=1.4)
+    named = np.unique(np.linspace(0, len(members) - 1, 8).round().astype(int))
+    labels = [style.plain(members[k].partition("[")[2][:-1], 14, 1) for k in named]
+    ax.legend([ax.lines[k] for k in named], labels, loc="center left", bbox_to_anchor=(1, 0.5), handlelength=1)
+    first = label(result.model, members[0])
+    ax.set_ylabel(symbol(name) + (f" ({style.plain(first.unit, 24, 1)})" if first.unit else ""))
+    ax.set_title(style.plain(first.description.rpartition(" (")[0], 34) or symbol(name))
+    style.time_axis(ax, result.model)
 
 
 def reproduction(result: Reproduction) -> Figure:
@@ -141,7 +163,7 @@ def equilibria(result: Equilibria, *names: str) -> Figure:
 def control(result: OptimalControl, *names: str, kind: str | None = None) -> Figure:
     """The schedules of the named strategies. `kind` may be "states", of the best strategy, or "plane"."""
     require_known(kind or "controls", ("controls", "states", "plane"), "a kind of figure for optimal control")
-    model, time = result.model, style.time_label(result.model.time_unit)
+    model = result.model
     if kind == "plane":
         return _cost_effectiveness_plane(result)
     if kind == "states":
@@ -152,7 +174,8 @@ def control(result: OptimalControl, *names: str, kind: str | None = None) -> Fig
             for strategy, look in looks.items():
                 schedule = result.schedule(strategy)
                 ax.plot(schedule.iloc[:, 0], schedule[model.stages[state]].sum(axis=1), **look)
-            ax.set(xlabel=time, ylabel=labelled(model, state))
+            ax.set_ylabel(labelled(model, state))
+            style.time_axis(ax, model)
             style.title(ax, state, model)
         style.legend_below(figure, axes[0].lines, ["No control", "Optimal control"][: len(looks)])
         return figure
@@ -166,7 +189,8 @@ def control(result: OptimalControl, *names: str, kind: str | None = None) -> Fig
                 (handles[name],) = ax.plot(
                     schedule.iloc[:, 0], schedule[name], drawstyle="steps-post", **style.line_style(k)
                 )
-        ax.set(xlabel=time, ylabel="Optimal effort", title=style.plain(f"Strategy {strategy}"))
+        ax.set(ylabel="Optimal effort", title=style.plain(f"Strategy {strategy}"))
+        style.time_axis(ax, model)
     if handles:
         style.legend_below(
             figure,
@@ -197,12 +221,14 @@ def _cost_effectiveness_plane(result: OptimalControl) -> Figure:
             near.append(name)
     for point, members in groups:
         right = point[0] > table[effect].min() + size[0] / 2
+        high = point[1] > table["control_cost"].min() + 0.8 * size[1]
         ax.annotate(
             style.plain(", ".join(members), 18, 3),
             (point[0], point[1]),
-            (-6 if right else 6, 5),
+            (-8 if right else 6, 5 * (not high)),
             textcoords="offset points",
             ha="right" if right else "left",
+            va="center" if high else "baseline",
             fontsize=8.5,
         )
     ax.margins(0.08, 0.18)
@@ -229,8 +255,8 @@ def control_bands(result: ControlUncertainty, *names: str) -> Figure:
         lines = ax.plot(rows["time"], rows["median"], color=BLUE) + ax.plot(
             schedule.iloc[:, 0], schedule[name], "--", color=RED
         )
+        style.time_axis(ax, nominal.model)
         ax.set(
-            xlabel=style.time_label(nominal.model.time_unit),
             ylabel=symbol(name),
             title=style.plain(nominal.model.controls[name].description or name, 38),
         )

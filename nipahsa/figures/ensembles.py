@@ -10,7 +10,8 @@ from nipahsa.ensemble.result import BASELINE, Ensemble
 from nipahsa.errors import InputError, require_known
 from nipahsa.figures import style
 from nipahsa.figures.style import BLUE, GREY, MOST_BARS, PALE, RED, labelled, panels, plain, symbol
-from nipahsa.model.model import Model
+from nipahsa.formulas.notation import by_dimension
+from nipahsa.model.wording import label
 from nipahsa.runs.result import Runs
 
 
@@ -30,12 +31,18 @@ def runs(result: Runs, *names: str) -> Figure:
 
 def ensemble(result: Ensemble, *names: str, kind: str | None = None) -> Figure:
     """`kind` is "fans" of the trajectories, "outcomes" (their distributions), "averted", or "risks" of exceeding."""
-    kind = kind or ("outcomes" if result.bands.empty or (names and names[0] in result.outputs) else "fans")
+    kind = kind or (
+        "outcomes"
+        if result.bands.empty or (names and names[0] in [*result.outputs, *by_dimension(result.outputs)])
+        else "fans"
+    )
     require_known(kind, ("fans", "outcomes", "averted", "risks"), "a kind of figure for an ensemble")
     if kind == "risks":
         return _risks(result, names)
     if kind == "fans":
         return _fans(result, names)
+    if kind == "outcomes" and len(names) == 1 and names[0] in (members := by_dimension(result.outputs)):
+        return _across(result, names[0], members[names[0]])
     outputs, scenarios = style.chosen(names, result.outputs), list(result.runs)[kind == "averted" :]
     if not scenarios:
         raise InputError("There is no scenario to compare with the baseline.")
@@ -62,9 +69,25 @@ def ensemble(result: Ensemble, *names: str, kind: str | None = None) -> Figure:
             ax.locator_params(axis="x", numticks=5)
         else:
             ax.locator_params(axis="x", nbins=4)
-        what = labelled(result.model, output) if isinstance(result.model, Model) else symbol(output)
+        what = labelled(result.model, output)
         ax.set_xlabel(f"{what}{change * (kind == 'averted')}\n(median, 50% and 95% of {_unit(result)})", fontsize=9)
-        ax.set_title(symbol(output, 26))
+        ax.set_title(plain(label(result.model, output).description, 28) or symbol(output, 26))
+    return figure
+
+
+def _across(result: Ensemble, name: str, members: list[str]) -> Figure:
+    """One output for every label of its dimension."""
+    figure, (ax,) = panels(1, 1.7 + len(members) * (0.12 + 0.05 * len(result.runs)))
+    positions = style.rows_axis(ax, [plain(member.partition("[")[2][:-1], 18, 1) for member in members])
+    ends = np.array([result.values(member).quantile([0.025, 0.5, 0.975]) for member in members]).T
+    for k, (low, median, high) in enumerate(ends):
+        y, colour = positions + 0.7 * ((k + 0.5) / len(ends) - 0.5), style.line_style(k)["color"]
+        ax.hlines(y, low, high, color=colour, linewidth=1.2)
+        ax.plot(median, y, "osD^v"[k % 5], color=colour, markersize=3.5)
+    first = label(result.model, members[0])
+    ax.set_xlabel(f"{plain(first.unit, 24, 1) or symbol(name)} (median, 95% of {_unit(result)})")
+    ax.set_title(plain(first.description.rpartition(" (")[0], 34) or symbol(name))
+    style.legend_below(figure, ax.lines, [plain(scenario, 24, 1) for scenario in result.runs])
     return figure
 
 
@@ -87,9 +110,14 @@ def _risks(result: Ensemble, names: tuple[str, ...]) -> Figure:
                 where="post",
                 **style.line_style(k),
             )
-        ax.set(yscale="log", ylim=(min(least, 0.1), 1.1), xlabel=symbol(output), ylabel="Chance of more than this")
+        ax.set(
+            yscale="log",
+            ylim=(min(least, 0.1), 1.1),
+            xlabel=labelled(result.model, output),
+            ylabel="Chance of more than this",
+        )
         ax.yaxis.set_major_formatter(lambda chance, _: f"{100 * chance:g}%")
-        style.title(ax, output, result.model if isinstance(result.model, Model) else None)
+        style.title(ax, output, result.model)
     style.legend_below(figure, axes[0].lines, [plain(name, 24, 1) for name in result.runs])
     return figure
 
@@ -107,7 +135,7 @@ def _fans(result: Ensemble, names: tuple[str, ...]) -> Figure:
         own = result.bands[result.bands["series"] == name]
         for k, (_, rows) in enumerate(own.groupby("scenario", sort=False)):
             look = style.line_style(k)
-            for low, high in (("q025", "q975"), ("q25", "q75"))[: 2 if len(result.runs) < 3 else 1]:
+            for low, high in (("q025", "q975"), ("q25", "q75"))[: 2 * (k == 0 or len(result.runs) < 3)]:
                 ax.fill_between(rows["time"], rows[low], rows[high], color=look["color"], alpha=0.15, linewidth=0)
             ax.plot(rows["time"], rows["median"], **look)
         if result.replicates:
@@ -117,9 +145,9 @@ def _fans(result: Ensemble, names: tuple[str, ...]) -> Figure:
         peaks = own.groupby("scenario")["q975"].max().where(lambda peak: peak > 0)
         if peaks.max() > 300 * peaks.min() > 0:
             ax.set(yscale="log", ylim=(peaks.min() / 300, peaks.max() * 2))
-        shown = f"median, {'50% and ' * (len(result.runs) < 3)}95% of {_unit(result)}"
+        shown = f"median; {'baseline ' * (len(result.runs) > 2)}50% and 95%"
+        style.time_axis(ax, result.model)
         ax.set(
-            xlabel=style.time_label(result.model.time_unit),
             ylabel=f"{labelled(result.model, name)}\n{shown}",
         )
         style.title(ax, name, result.model)

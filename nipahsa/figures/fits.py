@@ -28,31 +28,33 @@ def moved(result: Fit) -> list[str]:
     return list(table["parameter"][np.argsort(table["verdict"] == UNINFORMED, kind="stable")])
 
 
+def draw_predictive(ax: Axes, result: Fit, name: str) -> None:
+    one, rows = result.model.observations[name], result.predictive[result.predictive["observation"] == name]
+    tallied = rows["value"].notna().all()
+    x = rows["time"] if one.kind != "output" else pd.Series(np.arange(len(rows)) + 1, rows.index)
+    for low, high, colour in (("q025", "q975", PALE), ("q25", "q75", "#5FA8D3")):
+        if one.kind == "output" or len(rows) < 3:
+            ax.vlines(x, rows[low], rows[high], color=colour, linewidth=7)
+        else:
+            ax.fill_between(x, rows[low], rows[high], color=colour, linewidth=0)
+    ax.plot(x, rows["median"], "_" if one.kind == "output" else "-", color=BLUE, markersize=9)
+    ax.scatter(x[rows["inside"]], rows["observed"][rows["inside"]], 16, "black", zorder=3)
+    ax.scatter(x[~rows["inside"]], rows["observed"][~rows["inside"]], 34, RED, marker="X", zorder=3)
+    if tallied:
+        ax.set_xticks(x[:: -(-len(x) // 14)], [f"{value:g}" for value in rows["value"][:: -(-len(x) // 14)]])
+        ax.set_yscale("symlog", linthresh=1)
+        ax.set(xlabel="Value", ylabel="Times seen", ylim=(-0.2, 2 * max(rows["q975"].max(), rows["observed"].max())))
+    else:
+        ax.set_xlabel("Row") if one.kind == "output" else style.time_axis(ax, result.model)
+        ax.set_ylabel(plain(one.unit or f"{one.kind.capitalize()} of {one.text}", 32))
+    ax.set_title(plain(f"{one.description} {''.join(name.partition('[')[1:])}" if one.description else name, 38))
+
+
 def _predictive(result: Fit, names: tuple[str, ...]) -> Figure:
     chosen = style.chosen(names, result.model.observations, "an observation")
     figure, axes = panels(len(chosen), 3.3)
     for ax, name in zip(axes, chosen, strict=True):
-        one, rows = result.model.observations[name], result.predictive[result.predictive["observation"] == name]
-        tallied = rows["value"].notna().all()
-        x = rows["time"] if one.kind != "output" else pd.Series(np.arange(len(rows)) + 1, rows.index)
-        for low, high, colour in (("q025", "q975", PALE), ("q25", "q75", "#5FA8D3")):
-            if one.kind == "output" or len(rows) < 3:
-                ax.vlines(x, rows[low], rows[high], color=colour, linewidth=7)
-            else:
-                ax.fill_between(x, rows[low], rows[high], color=colour, linewidth=0)
-        ax.plot(x, rows["median"], "_" if one.kind == "output" else "-", color=BLUE, markersize=9)
-        ax.scatter(x[rows["inside"]], rows["observed"][rows["inside"]], 16, "black", zorder=3)
-        ax.scatter(x[~rows["inside"]], rows["observed"][~rows["inside"]], 34, RED, marker="X", zorder=3)
-        if tallied:
-            ax.set_xticks(x[:: -(-len(x) // 14)], [f"{value:g}" for value in rows["value"][:: -(-len(x) // 14)]])
-            ax.set_yscale("symlog", linthresh=1)
-            ax.set(
-                xlabel="Value", ylabel="Times seen", ylim=(-0.2, 2 * max(rows["q975"].max(), rows["observed"].max()))
-            )
-        else:
-            ax.set_xlabel("Row" if one.kind == "output" else style.time_label(result.model.time_unit))
-            ax.set_ylabel(plain(one.unit or f"{one.kind.capitalize()} of {one.text}", 32))
-        ax.set_title(plain(f"{one.description} {''.join(name.partition('[')[1:])}" if one.description else name, 38))
+        draw_predictive(ax, result, name)
     wide, narrow, inside, outside = axes[0].collections
     style.legend_below(figure, [inside, outside, narrow, wide], ["Data", "Outside", "50%", "95% predicted"])
     return figure

@@ -12,6 +12,8 @@ from matplotlib.lines import Line2D
 from nipahsa.errors import InputError, require_known
 from nipahsa.figures import style
 from nipahsa.figures.style import BLUE, GREY, MOST_BARS, PALE, RED, panels, symbol
+from nipahsa.formulas.notation import by_dimension
+from nipahsa.model.wording import label
 from nipahsa.sensitivity.analysis import Convergence, Ranking
 from nipahsa.sensitivity.comparison import Comparison
 from nipahsa.sensitivity.correlation import standard_ranks
@@ -39,6 +41,9 @@ def ranking(result: Ranking, *names: str, kind: str | None = None) -> Figure:
     """`kind` is "bars", "scatter" (the runs themselves), or "pairs" (second-order indices)."""
     if kind is not None:
         require_known(kind, ("bars", "scatter", "pairs"), "a kind of figure for a ranking")
+    members = by_dimension(dict.fromkeys(result.table["output"]))
+    if kind is None and len(names) == 1 and names[0] in members:
+        return _across(result, names[0], members[names[0]])
     outputs, table = _outputs(result.table, names), result.table
     if kind == "scatter":
         return _scatter(result, outputs[0])
@@ -56,7 +61,7 @@ def ranking(result: Ranking, *names: str, kind: str | None = None) -> Figure:
     shown = {output: _largest(table[(table["output"] == output) & (table["index"] == main)]) for output in outputs}
     figure, axes = panels(len(outputs), 3.2 if as_plane else 1.45 + 0.24 * max(3, *map(len, shown.values())))
     for ax, (output, rows) in zip(axes, shown.items(), strict=True):
-        style.title(ax, output)
+        style.title(ax, output, result.model)
         own = table[table["output"] == output]
         if rows.empty:
             style.say(ax, "Undefined")
@@ -66,6 +71,22 @@ def ranking(result: Ranking, *names: str, kind: str | None = None) -> Figure:
             _bars(ax, rows, own[own["index"] == "S1"] if main == "ST" else None, (own["index"] == main).sum())
     if main == "ST" and (drawn := next((ax for ax in axes if ax.containers), None)):
         style.legend_below(figure, drawn.containers[::2], ["Total (ST)", "Alone (S1)"])
+    return figure
+
+
+def _across(result: Ranking, name: str, members: list[str]) -> Figure:
+    """The leading parameters of one output, for every label of its dimension."""
+    rows = result.main_rows()[lambda table: table["output"].isin(members)].dropna(subset="estimate")
+    figure, (ax,) = panels(1, 1.8 + 0.2 * len(members))
+    positions = style.rows_axis(ax, [style.plain(member.partition("[")[2][:-1], 18, 1) for member in members])
+    leaders = list(rows["estimate"].abs().groupby(rows["parameter"]).mean().nlargest(4).index)
+    for k, parameter in enumerate(leaders):
+        own, colour = rows[rows["parameter"] == parameter].set_index("output").reindex(members), style.COLOURS[k]
+        ax.hlines(positions + 0.12 * (k - 1.5), own["low"], own["high"], color=colour, linewidth=1)
+        ax.plot(own["estimate"], positions + 0.12 * (k - 1.5), "osD^"[k], color=colour, markersize=3.5)
+    ax.set_xlabel(_AXIS[METHODS[result.method].main_index])
+    ax.set_title(style.plain(label(result.model, members[0]).description.rpartition(" (")[0], 34) or symbol(name))
+    style.legend_below(figure, ax.lines, [symbol(parameter) for parameter in leaders])
     return figure
 
 
@@ -171,12 +192,18 @@ def _scatter(result: Ranking, output: str) -> Figure:
 
 
 def _curves(
-    figure: Figure, axes: list[Axes], table: pd.DataFrame, outputs: list[str], leaders: pd.DataFrame, x: str
+    figure: Figure,
+    axes: list[Axes],
+    table: pd.DataFrame,
+    outputs: list[str],
+    leaders: pd.DataFrame,
+    x: str,
+    model: object = None,
 ) -> None:
     """The leading parameters' indices against `x`. A parameter keeps its colour from panel to panel."""
     styles: dict[str, Any] = {}
     for ax, output in zip(axes, outputs, strict=True):
-        style.title(ax, output)
+        style.title(ax, output, model)
         top = leaders[leaders["output"] == output].dropna(subset="estimate")
         top = top.head(int(np.clip((top["verdict"] != NEGLIGIBLE).sum(), 1, _MOST_LINES)))
         if top.empty:
@@ -204,9 +231,9 @@ def _over_time(result: Ranking, outputs: list[str]) -> Figure:
     table = result.table[(result.table["index"] == METHODS[result.method].main_index) & result.table["time"].notna()]
     # A parameter earns its line by the most that it matters at any one time.
     peaks = table.sort_values("estimate", key=abs, ascending=False).drop_duplicates(["output", "parameter"])
-    _curves(figure, axes, table, outputs, peaks, "time")
+    _curves(figure, axes, table, outputs, peaks, "time", result.model)
     for ax in axes:
-        ax.set_xlabel(style.time_label(result.time_unit))
+        style.time_axis(ax, result)
     return figure
 
 
@@ -262,11 +289,11 @@ def comparison(result: Comparison, *names: str) -> Figure:
             edgecolors="white",
             linewidth=1,
         )
-        for (i, j), label in np.ndenumerate(text.fillna("n/a").to_numpy()):
+        for (i, j), place in np.ndenumerate(text.fillna("n/a").to_numpy()):
             ax.text(
                 j + 0.5,
                 i + 0.5,
-                label,
+                place,
                 ha="center",
                 va="center",
                 color="white" if shade.iat[i, j] > 0.7 else "black",

@@ -1,5 +1,6 @@
 """One look for every figure, and labels that are safe and typeset."""
 
+import base64
 import io
 import re
 import textwrap
@@ -7,18 +8,21 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from datetime import timedelta
 from typing import Any
 
 import matplotlib
 import numpy as np
 import seaborn as sns
+from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import ScalarFormatter
 
 from nipahsa.errors import require_known
 from nipahsa.formulas.symbols import latex_symbol
-from nipahsa.model.model import Model
+from nipahsa.model.wording import label
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
@@ -47,6 +51,10 @@ _on_screen = ContextVar("on_screen", default=False)
 
 @contextmanager
 def applied(on_screen: bool = False) -> Iterator[None]:
+    if on_screen:
+        from matplotlib import pyplot
+
+        pyplot.draw_if_interactive()  # starts the backend, whose settings the context below would otherwise undo
     token = _on_screen.set(on_screen)
     try:
         with matplotlib.rc_context(_RC), warnings.catch_warnings():
@@ -56,17 +64,43 @@ def applied(on_screen: bool = False) -> Iterator[None]:
         _on_screen.reset(token)
 
 
+class _ShownOnce(Figure):
+    """A notebook shows the value of a cell, and then every figure that is still open."""
+
+    def _ipython_display_(self) -> None:
+        from IPython.display import publish_display_data
+        from matplotlib import pyplot
+
+        self.savefig(buffer := io.BytesIO(), format="png")
+        publish_display_data({"image/png": base64.b64encode(buffer.getvalue()).decode(), "text/plain": repr(self)})
+        pyplot.close(self)
+
+
+def blank(width: float, height: float) -> Figure:
+    options: dict[str, Any] = {"figsize": (width, height), "layout": "constrained"}
+    if not _on_screen.get():
+        return Figure(**options)
+    from matplotlib import pyplot
+
+    return pyplot.figure(FigureClass=_ShownOnce if "inline" in pyplot.get_backend() else Figure, **options)
+
+
 def panels(count: int, height: float = 3.0) -> tuple[Figure, list[Axes]]:
     columns = 1 if count < 2 else 2 if count in (2, 4) else 3
     rows = max(-(-count // columns), 1)
-    options: dict[str, Any] = {"figsize": (PANEL_WIDTH * columns, height * rows), "layout": "constrained"}
-    if _on_screen.get():
-        from matplotlib import pyplot
-
-        figure = pyplot.figure(**options)
-    else:
-        figure = Figure(**options)
+    figure = blank(PANEL_WIDTH * columns, height * rows)
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(max(count, 1))]
+
+
+def without_offsets(figure: Figure) -> Figure:
+    """Matplotlib would put the power of ten of very large or small numbers where the title is."""
+    for axes in figure.axes:
+        if (
+            isinstance(axes.yaxis.get_major_formatter(), ScalarFormatter)
+            and not 1e-3 <= max(map(abs, axes.get_ylim())) < 1e6
+        ):
+            axes.yaxis.set_major_formatter(lambda y, _: f"{y:,.0f}" if 1e3 <= abs(y) < 1e9 else f"{y:g}")
+    return figure
 
 
 def rendered(figure: Figure, extensions: Sequence[str] = ("png",)) -> dict[str, bytes]:
@@ -109,27 +143,31 @@ def symbol(name: str, width: int = 24) -> str:
     return " × ".join(f"${latex}$" if (latex := latex_symbol(part)) else plain(part, width) for part in parts)
 
 
-def title(axes: Axes, name: str, model: Model | None = None) -> None:
-    quantity = model and (model.dynamics.compartments.get(name) or model.outputs.get(name))
-    axes.set_title(
-        plain(f"{quantity.description} {''.join(name.partition('[')[1:])}", 38)
-        if quantity and quantity.description
-        else symbol(name, 38)
-    )
+def title(axes: Axes, name: str, model: object = None) -> None:
+    description = label(model, name).description
+    axes.set_title(plain(description, 38) if description else symbol(name, 38))
 
 
-def unit_of(model: Model, name: str) -> str:
-    quantity = model.dynamics.compartments.get(name) or model.outputs.get(name) or model.parameters.get(name)
-    return quantity.unit if quantity else ""
+def labelled(model: object, name: str) -> str:
+    unit = plain(label(model, name).unit, 24, 1)
+    # A formula is too long for an axis, and the title says what it is.
+    if unit and not re.fullmatch(r"\w+(\[[^][]*\])?", name):
+        return unit
+    return symbol(name) + (f" ({unit})" if unit else "")
 
 
-def labelled(model: Model, name: str) -> str:
-    unit = unit_of(model, name)
-    return symbol(name) + (f" ({plain(unit, 24, 1)})" if unit else "")
-
-
-def time_label(unit: str) -> str:
-    return f"Time ({plain(unit, 24, 1)})" if unit else "Time"
+def time_axis(axes: Axes, source: Any) -> None:
+    """After the data are drawn. `source` has a `time_unit`, and a `calendar` if its times are dates."""
+    calendar, unit = source.calendar, source.time_unit
+    if not calendar or not calendar.date_of(axes.get_xlim()[1]) or not calendar.date_of(axes.get_xlim()[0]):
+        axes.set_xlabel(f"Time ({plain(unit, 24, 1)})" if unit else "Time")
+        return
+    ends = [calendar.start + timedelta(days=time * calendar.days) for time in axes.get_xlim()]
+    locator = dates.AutoDateLocator(minticks=2, maxticks=5)
+    ticks = [x for x in locator.tick_values(*ends) if dates.date2num(ends[0]) <= x <= dates.date2num(ends[1])]
+    formatter = dates.ConciseDateFormatter(locator)
+    axes.set_xticks((np.array(ticks) - dates.date2num(calendar.start)) / calendar.days, formatter.format_ticks(ticks))
+    axes.set_xlabel(f"Date, from {calendar.date_of(max(axes.get_xlim()[0], 0))}")
 
 
 def line_style(position: int) -> dict[str, Any]:
@@ -139,6 +177,11 @@ def line_style(position: int) -> dict[str, Any]:
         "linestyle": ("-", "--", "-.", ":")[position % 4],
         "linewidth": 1.8,
     }
+
+
+def ordered_colours(count: int) -> list[Any]:
+    """For the labels of a dimension."""
+    return COLOURS[:count] if count <= 4 else list(matplotlib.colormaps["viridis"](np.linspace(0, 0.92, count)))
 
 
 def legend_below(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) -> None:

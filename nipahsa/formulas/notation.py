@@ -1,7 +1,7 @@
 """What indices and dates in a formula mean."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
 
@@ -31,6 +31,21 @@ def split_name(text: str) -> tuple[str, list[str]]:
     """A name and its indices, which keep their quotes."""
     found = re.fullmatch(r"\s*([^\[\]]*?)\s*\[([^\[\]]*)\]\s*", text)
     return (found[1], [index.strip() for index in found[2].split(",")]) if found else (text, [])
+
+
+def by_dimension(names: Iterable[str]) -> dict[str, list[str]]:
+    """The names that stand for several of these elements, with those elements."""
+    members: dict[str, list[str]] = {}
+    for name in names:
+        if (parts := split_name(name))[1] and parts[0].isidentifier():
+            members.setdefault(parts[0], []).append(name)
+    return {base: own for base, own in members.items() if len(own) > 1}
+
+
+def gathered(names: Iterable[str], among: Iterable[str]) -> list[str]:
+    """With one name in place of its elements, where it has several `among` these."""
+    members = by_dimension(among)
+    return list(dict.fromkeys(base if (base := name.partition("[")[0]) in members else name for name in names))
 
 
 def implied(dimensions: Sequence[str]) -> list[str]:

@@ -37,6 +37,17 @@ def latex_symbol(name: str) -> str | None:
     return f"{stem}_{{{subscript}}}" if subscript else stem
 
 
+def plain_symbol(name: str) -> str:
+    """In running text: beta_H as β_H, and a longer name as words."""
+    base, bracket, rest = name.partition("[")
+    if base == "R0" or base.startswith("R0_"):
+        return "R₀" + (f" of {plain_symbol(name[3:])}" if name[3:] else "")
+    if not (latex := latex_symbol(base)):
+        return (base.replace("_", " ") if base.isidentifier() and base.islower() else base) + bracket + rest
+    stem, _, subscript = latex.lstrip("\\").partition("_")
+    return GREEK.get(stem, stem) + (f"_{subscript[1:-1]}" if subscript else "") + bracket + rest
+
+
 def _text(text: str) -> str:
     return r"\text{" + re.sub(r"[^\w +\-.,<>/()≥≤]", "", text).replace("_", r"\_") + "}"
 

@@ -8,7 +8,7 @@ import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, reduce, wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -34,6 +34,10 @@ from nipahsa.readers import fields
 from nipahsa.readers.keys import Spec
 from nipahsa.readers.toml import read_scenarios, toml_text
 from nipahsa.remarks import Kind, Remark
+from nipahsa.result import figure_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -235,6 +239,10 @@ class Model(Declarations):
     @property
     def before_scenarios(self) -> Model:
         return self.under("baseline") if self._history[0] else self
+
+    def plot(self) -> Figure:
+        """The flow diagram."""
+        return figure_of(self)
 
     def to_toml(self) -> str:
         """The text of a model file that gives this model."""

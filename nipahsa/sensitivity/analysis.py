@@ -17,6 +17,7 @@ from nipahsa.runs import checks
 from nipahsa.runs.design import Design
 from nipahsa.runs.result import Runs
 from nipahsa.sensitivity import diagnosis, support
+from nipahsa.sensitivity.brief import brief
 from nipahsa.sensitivity.correlation import leaks, without_false_correlation
 from nipahsa.sensitivity.indices import LEVEL, Index
 from nipahsa.sensitivity.methods import METHODS, REFINED, Method
@@ -41,6 +42,20 @@ class Ranking(TableResult):
     drop_failed: bool = False
     time_unit: str = ""
     refined: bool = False
+    model: Any = None  # for its descriptions and dates
+
+    @property
+    def calendar(self) -> Any:
+        return getattr(self.model, "calendar", None)
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            [
+                *(f"Warning: {text}" for text in self.caveats),
+                brief(self.table, self.method, self.model),
+                *self._remarks(),
+            ]
+        )
 
     def main_rows(self) -> pd.DataFrame:
         """One row for each output and parameter: the index that the verdict rests on."""

@@ -132,6 +132,7 @@ def ranked(
         else _sampled(subject, method, options, distributions, time_unit)
     )
     ranking.notes += notes
+    ranking.model = model
     if against is not None:
         other = f'"{against}"' if isinstance(against, str) else "the other model"
         ranking.notes.insert(0, Remark(Kind.METHOD, f"Each output is its difference from {other}, in the same draw."))

@@ -1,0 +1,71 @@
+"""A model's quantities in its author's words."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import lru_cache
+
+from nipahsa.errors import InputError
+from nipahsa.formulas.graph import REDUCTIONS, Expr, ordered, substitute, symbol
+from nipahsa.formulas.notation import by_dimension
+from nipahsa.formulas.symbols import plain_symbol
+from nipahsa.formulas.text import as_text
+from nipahsa.model.model import Model
+
+_BUILT_IN = {"R0": "Basic reproduction number", "R_start": "Reproduction number at the start"}
+
+
+@dataclass(frozen=True)
+class Label:
+    description: str = ""
+    unit: str = ""
+
+
+def label(model: object, name: str) -> Label:
+    """Of a state, output, parameter or control, or of what an output follows over time. A function has few."""
+    tables = [getattr(model, "parameters", {})]
+    if isinstance(model, Model):
+        tables = [model.dynamics.compartments, model.outputs, *tables, model.controls, _followed(model)[1]]
+    quantity = next((table[name] for table in tables if name in table), Label(_BUILT_IN.get(name, "")))
+    element = (
+        f" ({name.partition('[')[2][:-1]})" if quantity.description and re.fullmatch(r"\w+\[[^][]*\]", name) else ""
+    )
+    return Label(quantity.description + element, getattr(quantity, "unit", ""))
+
+
+def lowered(text: str) -> str:
+    """For the middle of a sentence. An acronym keeps its capitals."""
+    return text[:1].lower() + text[1:] if text[1:2].islower() or text[1:2] == " " else text
+
+
+def called(model: object, name: str) -> str:
+    """Its description, or else its symbol."""
+    return lowered(label(model, name).description) or plain_symbol(name)
+
+
+def behind(model: Model, output: str) -> list[str]:
+    """The series that an output is taken from."""
+    return _followed(model)[0].get(output, [])
+
+
+@lru_cache(maxsize=8)
+def _followed(model: Model) -> tuple[dict[str, list[str]], dict[str, Label]]:
+    names: dict[Expr, Expr] = {node: symbol(name) for name, node in model.scope.meaning.items() if node.args}
+    series: dict[str, list[str]] = {}
+    labels: dict[str, Label] = {}
+    for base, members in by_dimension([*model.stages, *model.definitions]).items():
+        with suppress(InputError):
+            whole = f"sum({base})"
+            names[model.series([whole])[whole]] = symbol(whole)
+            if (state := model.dynamics.compartments.get(members[0])) and state.description:
+                labels[whole] = Label(f"{state.description}, in all", state.unit)
+    for name, output in model.outputs.items():
+        for node in (n for n in ordered([output.expression]) if n.op in REDUCTIONS - {"first_time", "endemic"}):
+            text = as_text(substitute(node.args[:1], names)[0])
+            with suppress(InputError):
+                series.setdefault(name, []).extend(model.series([text]))
+            if node is output.expression and output.description and node.op in ("final", "integral"):
+                per = f"/{model.time_unit or 'unit of time'}" * bool(output.unit)
+                rate = Label(f"Rate of {lowered(output.description)}", output.unit + per)
+                labels.setdefault(text, rate if node.op == "integral" else Label(output.description, output.unit))
+    return series, labels
