@@ -39,7 +39,11 @@ def test_each_command_has_its_columns_in_every_format_and_saves_its_files(cli, t
     )
     assert (as_csv.code, as_json.code, as_table.code) == (0, 0, 0), as_csv.err + as_table.err
     assert as_csv.out.startswith(columns) and list(json.loads(as_json.out)[0]) == list(as_csv.table)
-    assert columns.split(",")[0] in as_table.out
+    assert (
+        "95% interval"
+        if columns.startswith("output,parameter,index") and "█" in as_table.out
+        else columns.split(",")[0]
+    ) in as_table.out
     assert as_csv.out in [file.read_text(encoding="utf-8") for file in (tmp_path / "out").glob("*.csv")]
 
 

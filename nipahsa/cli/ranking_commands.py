@@ -35,10 +35,13 @@ if TYPE_CHECKING:
 
 
 _METHOD_HELP = "local, morris, sobol (the default), prcc, efast, delta, pawn or shapley (the default with --draws)"
+Everything = Annotated[bool, option("--all", help="Print every index of every parameter.")]
 
 
-def _show_ranking(printer: "Printer", result: "Ranking") -> None:
+def _show_ranking(printer: "Printer", result: "Ranking", everything: bool) -> None:
     from functools import cache
+
+    from nipahsa.sensitivity.brief import brief
 
     tables: dict[str, Any] = {"ranking": result.to_frame}
     figures: dict[str, Any] = {"ranking": (result, None)}
@@ -52,7 +55,9 @@ def _show_ranking(printer: "Printer", result: "Ranking") -> None:
             figures |= {"convergence": (curve(), None)} if printer.out else {}
         figures |= {"scatter": (result, "scatter")} if result.method == "prcc" else {}
         figures |= {"pairs": (result, "pairs")} if "S2" in set(result.table["index"]) else {}
-    printer.show(tables, result, figures=figures)
+    printer.show(
+        tables, result, figures=figures, text="" if everything else brief(result.table, result.method, result.model)
+    )
 
 
 @command
@@ -90,6 +95,7 @@ def rank(
     candidates: Candidates = None,
     drop_failed: DropFailed = False,
     rtol: Rtol = RTOL,
+    everything: Everything = False,
 ) -> None:
     """Rank the parameters by their effect on each output.
 
@@ -117,7 +123,7 @@ def rank(
         raise InputError("--ranges takes one method.")
     out = printer.claim(model)
     if not ranges and len(chosen) == 1:
-        _show_ranking(printer, nipahsa.rank(model, chosen[0], out=out, **options))
+        _show_ranking(printer, nipahsa.rank(model, chosen[0], out=out, **options), everything)
         return
     result = (
         nipahsa.compare_ranges(model, chosen[0], **options)
@@ -193,9 +199,12 @@ def analyze(
     ] = None,
     drop_failed: DropFailed = False,
     refine: Refine = False,
+    everything: Everything = False,
 ) -> None:
     """Rank parameters from runs that exist already."""
     printer.claim(None)
     _show_ranking(
-        printer, nipahsa.analyze(runs, results, method=method, outputs=outputs, drop_failed=drop_failed, refine=refine)
+        printer,
+        nipahsa.analyze(runs, results, method=method, outputs=outputs, drop_failed=drop_failed, refine=refine),
+        everything,
     )
