@@ -6,9 +6,17 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
+from nipahsa.report import page
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _drawing_in_this_process(monkeypatch):
+    """The tests keep every core busy already. Those that start a command in a new process use the second one."""
+    monkeypatch.setattr("nipahsa.report.page._OwnProcess", page._AtOnce)
 
 
 @dataclass

@@ -142,7 +142,7 @@ def test_other_ranges_that_pass_one_are_pointed_out():
     [
         ([0.25, 1], "met at once in 25% of draws"),
         ([0.6, 1], "but none of 4,096 meets them all"),
-        ([2, 3], "on 1 of 2 counts"),
+        ([2, 3], "on 1 of its 2 quantities"),
     ],
 )
 def test_what_is_said_of_the_evidence(second, expected):

@@ -17,6 +17,7 @@ from nipahsa.report.latex import to_latex
 from nipahsa.report.typesetting import typeset
 
 HOSTILE = '=1+1 <script>alert(1)</script> $x^$ \\input{a} 50% & {{ 7*7 }} "q"'
+ELSEWHERE = ("omede2021", "loyinmi2024", "bangladesh_outbreaks")  # these get a full report in other tests
 QUICK = {"sections": ["r0", "elasticities"], "n": 64, "n_jobs": 1}
 
 
@@ -25,10 +26,10 @@ def full(tmp_path_factory):
     return nipahsa.write_report(nipahsa.load("omede2021"), tmp_path_factory.mktemp("report"), n=256)
 
 
-def test_a_full_report_has_every_section_and_opens_with_its_findings(full):
+def test_a_full_report_has_every_section_and_all_its_findings(full):
     page = full.path.read_text(encoding="utf-8")
-    expected = [key for key in write.SECTIONS if key not in ("fit", "narrowing")]
-    assert not full.failures and re.findall(r'<section id="(\w+)"', page) == ["findings", *expected, "methods"]
+    expected = [key for key in write.SECTIONS if key not in ("fit", "narrowing", "chance")]
+    assert not full.failures and sorted(re.findall(r'<section id="(\w+)"', page)[1:-1]) == sorted(expected)
     assert full.findings[0].startswith("R0 is 0.677 at the nominal values (95% of draws: 0.4")
     assert full.findings[1].startswith("R0 depends most on beta (transmission rate) and delta")
     assert all(text in html.unescape(page) for text in full.findings)
@@ -44,7 +45,7 @@ def test_the_exports_hold_the_same_numbers(full):
     assert (folder / "figures" / "sobol-R0.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("name", [name for name in nipahsa.built_in_models() if name != "omede2021"])
+@pytest.mark.parametrize("name", [name for name in nipahsa.built_in_models() if name not in ELSEWHERE])
 def test_the_main_job_runs_for_every_built_in(cli, name):
     outcome = cli("report", name, "--out", "out", "-n", 64, "--output", "R0", "--output", "deaths")
     assert outcome.code == 0 and "deaths depends most on" in outcome.out, outcome.err
@@ -79,7 +80,7 @@ def test_a_failed_section_is_shown_and_loses_no_other(tmp_path):
     model = sir(controls={"u": {}}, objective={"running": "where(I > 1, u, 0)"})
     result = nipahsa.write_report(model, tmp_path, sections=["r0", "control"], n_jobs=1)
     page = result.path.read_text(encoding="utf-8")
-    assert "without jumps" in result.failures[0] and page.count("This section failed") == 2 and "R0 is 2.5" in page
+    assert "without jumps" in result.failures[0] and page.count("This section failed") == 3 and "R0 is 2.5" in page
 
 
 def test_the_smallest_model_file_gets_a_report(tmp_path):
@@ -161,12 +162,15 @@ def test_undefined_numbers_are_empty_and_never_zero():
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 MEASURE = """<iframe src="report.html" width="{width}" height="800" onload="const d = this.contentDocument;
 document.body.textContent = JSON.stringify({{page: d.documentElement.scrollWidth, window: d.documentElement.clientWidth,
-images: [...d.images].map(i => i.naturalWidth && i.width),
+answers: Math.max(...[...d.querySelectorAll('article')].map(a => a.getBoundingClientRect().bottom)),
+images: (d.querySelectorAll('details').forEach(x => x.open = true), [...d.images].map(i => i.naturalWidth && i.width)),
+opened: d.documentElement.scrollWidth,
+contents: (this.contentWindow.scrollTo(0, 3000), d.querySelector('nav').getBoundingClientRect().top),
 fraction: d.querySelector('mfrac').getBoundingClientRect().height}})"></iframe>"""
 
 
 @pytest.mark.skipif(BROWSER is None, reason="needs Chromium on the PATH")
-@pytest.mark.parametrize("width", [375, 1200])
+@pytest.mark.parametrize("width", [375, 1280])
 def test_the_page_fits_a_phone_and_a_desktop_in_chromium(full, tmp_path, width):
     shutil.copy(full.path, tmp_path)
     (tmp_path / "frame.html").write_text(MEASURE.format(width=width))
@@ -190,7 +194,9 @@ def test_the_page_fits_a_phone_and_a_desktop_in_chromium(full, tmp_path, width):
     ).stdout
     seen = json.loads(re.search(r"<body>(\{.*\})", dom)[1])
     assert (
-        seen["page"] <= seen["window"]
+        max(seen["page"], seen["opened"]) <= seen["window"]
+        and (width < 1000 or seen["answers"] <= 800)
+        and seen["contents"] == 0
         and len(seen["images"]) > 30
         and min(seen["images"]) >= 300
         and seen["fraction"] > 25

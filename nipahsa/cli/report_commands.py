@@ -34,7 +34,9 @@ def _announce(result: "Report") -> None:
     from nipahsa.cli.terminal import conclude
     from nipahsa.report.exports import printable
 
-    print(printable("\n".join([*(f"- {text}" for text in result.findings), f"Wrote {result.path}"])), flush=True)
+    answers = [f"{question} {text}" for question, text in result.summary.items()]
+    details = ["", "In detail:", *(f"- {text}" for text in result.findings)] * bool(result.findings)
+    print(printable("\n".join([*answers, *details, f"Wrote {result.path}"])), flush=True)
     conclude(result)
 
 

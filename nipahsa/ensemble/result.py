@@ -123,6 +123,12 @@ class Ensemble(Result):
         """The values, turned so that lower is better."""
         return -self.values(output) if self.model.better(output) == "higher" else self.values(output)
 
+    def _clearly_better(self, output: str, one: str, other: str) -> bool:
+        """In the mean, by more than the solver's error and three times that of sampling."""
+        losses = self._losses(output)
+        gain = losses[other] - losses[one]
+        return bool(gain.mean() > 3 * _error(gain, self.replicates) + self._resolution(losses).mean())
+
     def _differences(self, output: str) -> pd.DataFrame:
         """By draw and scenario: the baseline less the scenario, or the reverse where higher is better."""
         losses = self._losses(output)

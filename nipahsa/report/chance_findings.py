@@ -4,8 +4,7 @@ from nipahsa.ensemble.result import BASELINE, Ensemble
 from nipahsa.errors import listing
 from nipahsa.formulas.graph import LOGICAL
 from nipahsa.model.model import Model
-from nipahsa.report.findings import number, share
-from nipahsa.sensitivity.indices import Z
+from nipahsa.rounding import percent, with_error, with_interval
 
 _MOST = 4
 
@@ -14,39 +13,37 @@ def is_test(model: Model, output: str) -> bool:
     return model.summary(output).op in LOGICAL
 
 
-def _percent(chance: float) -> str:
-    return f"{100 * chance:.2g}%" if 0 < chance < 0.1 else share(chance)
-
-
-def of_ensemble(result: Ensemble) -> list[str]:
-    model, table = result.model, result.to_frame().set_index(["scenario", "output"])
+def spread(result: Ensemble) -> list[str]:
+    model, table = result.model, result.to_frame().set_index(["scenario", "output"]).loc[BASELINE]
     split = result.variance().set_index(["scenario", "output"])["chance"][BASELINE]
-    varying = [name for name in result.outputs if split[name] > 0]
     sentences = []
-    for name in varying[: 2 * _MOST]:
-        row = table.loc[BASELINE, name]
-        if is_test(model, name):
-            sentences.append(f"The risk of {name} is {_percent(row['mean'])}.")
+    for name, row in table[split > 0].head(2 * _MOST).iterrows():
+        if is_test(model, str(name)):
+            sentences.append(f"The risk of {name} is {percent(row['mean'], row['mc_error'])}.")
             continue
+        _, low, high = with_interval(*row[["median", "q025", "q975"]])
         sentence = (
-            f"{name} has a mean of {number(row['mean'])}, and 95% of runs lie from {number(row['q025'])} to "
-            f"{number(row['q975'])}."
+            f"{name} has a mean of {with_error(*row[['mean', 'mc_error']])}, and 95% of runs lie from {low} to {high}."
         )
         if len(result.runs[BASELINE].values) > result.replicates:
-            sentence += f" Chance makes {share(split[name])} of its variance, which no research could narrow."
+            sentence += f" Chance makes {percent(split[name])} of its variance, which no research could narrow."
         sentences.append(sentence)
-    changes = result.averted().set_index(["scenario", "output"]) if len(result.runs) > 1 else None
-    for name in ([name for name in varying if model.better(name)] or varying)[:_MOST] if changes is not None else ():
-        assert changes is not None
-        shown = _percent if is_test(model, name) else number
+    return sentences
+
+
+def changes(result: Ensemble) -> list[str]:
+    model, table = result.model, result.to_frame().set_index(["output", "scenario"])
+    varying = [name for name in result.outputs if table["sd"][name].max() > 0 and not name.startswith("R0")]
+    sentences = []
+    for name in ([name for name in varying if model.better(name)] or varying)[: _MOST * (len(result.runs) > 1)]:
+        shown = percent if is_test(model, name) else with_error
+        means = {key: shown(*table.loc[(name, key), ["mean", "mc_error"]]) for key in result.runs}
         parts = [
-            f'{shown(table["mean"][scenario, name])} with "{scenario}"'
+            f'{means[key]} with "{key}"'
             + " (no clear change)"
-            * (not abs(changes["mean"][scenario, name]) > Z * changes["mc_error"][scenario, name])
-            for scenario in list(result.runs)[1:]
+            * (not result._clearly_better(name, key, BASELINE) and not result._clearly_better(name, BASELINE, key))
+            for key in list(result.runs)[1:]
         ]
         what = "risk" if is_test(model, name) else "mean"
-        sentences.append(
-            f"The {what} of {name} goes from {shown(table['mean'][BASELINE, name])} to {listing(parts, 6)}."
-        )
+        sentences.append(f"The {what} of {name} goes from {means[BASELINE]} to {listing(parts, 6)}.")
     return sentences

@@ -14,6 +14,7 @@ from nipahsa.formulas.graph import LOGICAL, Array
 from nipahsa.model.model import Model
 from nipahsa.remarks import Kind, of_kind
 from nipahsa.report.exports import short
+from nipahsa.rounding import percent, with_interval
 from nipahsa.sensitivity.analysis import Ranking
 from nipahsa.sensitivity.comparison import Comparison
 from nipahsa.sensitivity.table import INFLUENTIAL, NEGLIGIBLE
@@ -26,20 +27,14 @@ def number(value: float) -> str:
     return short(float(value), 3) or "undefined"
 
 
-def share(value: float) -> str:
-    """Never 0% or 100% for what is only nearly so."""
-    return "over 99%" if 0.99 < value < 1 else "under 1%" if 0 < value < 0.01 else f"{value:.0%}"
-
-
 def reproduction(result: Reproduction, draws: Array | None) -> list[str]:
     """What R0 leaves out comes in the same breath."""
     if np.isnan(result.value):
         return [" ".join(["R0 is undefined at the nominal values.", *result.caveats])]
     sentence = f"R0 is {number(result.value)} at the nominal values"
     if draws is not None and len(known := draws[~np.isnan(draws)]):
-        low, high = np.quantile(known, [0.025, 0.975])
-        sentence += f" (95% of draws: {number(low)} to {number(high)}), and is above 1 in "
-        sentence += f"{100 * (known > 1).mean():.4g}% of draws"
+        _, low, high = with_interval(*np.quantile(known, [0.5, 0.025, 0.975]))
+        sentence += f" (95% of draws: {low} to {high}), and is above 1 in {percent((known > 1).mean())} of draws"
         if len(known) < len(draws):
             sentence += f", leaving out {1 - len(known) / len(draws):.1%} of draws in which it is undefined"
     parts = [f"{number(value)} for {listing(result.block_states[name], 4)}" for name, value in result.blocks.items()]
@@ -188,31 +183,38 @@ def scenarios(ensemble: Ensemble) -> list[str]:
     )
 
 
+def leaders(ensemble: Ensemble, output: str) -> tuple[list[str], str, pd.Series]:
+    """The scenarios that tie for being best most often, any rival that may be level, and how often each is best."""
+    wins = ensemble._wins(output)
+    chances = wins.mean().sort_values(ascending=False, kind="stable")
+    level = [name for name in wins if wins[name].equals(wins[chances.index[0]])]
+    if not (rival := next((name for name in chances.index if name not in level), "")):
+        return level, "", chances
+    lead = wins[level[0]].astype(float) - wins[rival]
+    return level, "" if lead.mean() > 2 * lead.std() / np.sqrt(len(lead)) else rival, chances
+
+
 def _best_scenario(ensemble: Ensemble, output: str) -> list[str]:
-    wins, way = ensemble._wins(output), ensemble.model.better(output)
-    if wins.empty:
+    if ensemble._wins(output).empty:
         return []
-    most, chances = f"the {way.removesuffix('er')}est {output}", wins.mean().sort_values(ascending=False, kind="stable")
-    leader = chances.index[0]
-    level = [name for name in wins if wins[name].equals(wins[leader])]
+    way, (level, rival, chances) = ensemble.model.better(output), leaders(ensemble, output)
+    most, leader = f"the {way.removesuffix('er')}est {output}", level[0]
     if len(level) == len(ensemble.runs):
         return [f"No scenario changes {output} in any draw, to within the solver's error."]
-    rival = next(name for name in chances.index if name not in level)
-    lead = wins[leader].astype(float) - wins[rival]
-    if not lead.mean() > 2 * lead.std() / np.sqrt(len(lead)):
-        values = ensemble.values(output).quantile([0.025, 0.975])
+    if rival:
+        values = ensemble.values(output).quantile([0.5, 0.025, 0.975])
         parts = (
-            f'"{name}" does in {share(chances[name])} of draws (95% of its values: '
-            f"{' to '.join(map(number, values[name]))})"
+            f'"{name}" does in {percent(chances[name])} of draws (95% of its values: '
+            f"{' to '.join(with_interval(*values[name])[1:])})"
             for name in (leader, rival)
         )
         return [f"Which scenario most often has {most} is not resolved: {listing(parts)}."]
     named = listing(f'"{name}"' for name in level)
     sentence = f"The scenarios {named} tie for {most}" if len(level) > 1 else f"The scenario {named} has {most}"
-    sentence += f" in {share(chances[leader])} of draws"
+    sentence += f" in {percent(chances[leader])} of draws"
     if len(level) > 1 or leader == BASELINE:
         return [f"{sentence}."]
-    low, median, high = map(number, ensemble._differences(output)[leader].quantile([0.025, 0.5, 0.975]))
+    median, low, high = with_interval(*ensemble._differences(output)[leader].quantile([0.5, 0.025, 0.975]))
     return [f"{sentence}: {way} than the baseline by a median of {median} (95% of draws: {low} to {high})."]
 
 
@@ -225,7 +227,7 @@ def _changes(ensemble: Ensemble) -> list[str]:
     parts = []
     for name, row in changes[changes.max(axis=1) > 0.01].iterrows():
         output = row.idxmax()
-        low, median, high = map(number, ensemble.values(output)[name].quantile([0.025, 0.5, 0.975]))
+        median, low, high = with_interval(*ensemble.values(output)[name].quantile([0.5, 0.025, 0.975]))
         parts.append(
             f'"{name}" moves the median of {output} from {number(medians[output][BASELINE])} to {median} '
             f"(95% of draws: {low} to {high})"
@@ -265,7 +267,7 @@ def evidence(check: EvidenceCheck) -> list[str]:
     missed = table[table["share_agreeing"] == 0]
     if check.agrees.any():
         return (
-            [f"All the field evidence is met at once in {share(check.agrees.mean())} of draws."]
+            [f"All the field evidence is met at once in {percent(check.agrees.mean())} of draws."]
             if len(check.agrees) > 1
             else ["The nominal values meet all the field evidence."]
         )
@@ -276,4 +278,6 @@ def evidence(check: EvidenceCheck) -> list[str]:
         f"{number(row.observed_low)} to {number(row.observed_high)} {row.unit}".strip()
         for row in missed.itertuples()
     )
-    return [f"No draw agrees with the field evidence on {len(missed)} of {len(table)} counts: {'; '.join(parts)}."]
+    return [
+        f"No draw agrees with the field evidence on {len(missed)} of its {len(table)} quantities: {'; '.join(parts)}."
+    ]

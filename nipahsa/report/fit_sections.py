@@ -7,11 +7,12 @@ from nipahsa.ensemble.run import run_ensemble
 from nipahsa.errors import listing
 from nipahsa.figures.fits import moved
 from nipahsa.fitting.diagnosis import UNINFORMED
+from nipahsa.model.wording import label
 from nipahsa.remarks import Kind, by_subject, of_kind
-from nipahsa.report import model_tables
-from nipahsa.report.findings import number
+from nipahsa.report import model_tables, paper_tables
 from nipahsa.report.page import Section
 from nipahsa.report.study import Study
+from nipahsa.rounding import with_interval
 from nipahsa.sensitivity.analysis import Ranking
 from nipahsa.sensitivity.rank import rank
 from nipahsa.sensitivity.table import INFLUENTIAL
@@ -23,7 +24,7 @@ def fit(study: Study, section: Section) -> None:
     result = study.fit
     assert result
     section.text(
-        "Each parameter's distribution is its prior. Every section below rests on the posterior, and takes its "
+        "Each parameter's distribution is its prior. Every other section rests on the posterior, and takes its "
         "medians as the nominal values."
     )
     section.table("observations", model_tables.observations(result.model), "Observations.")
@@ -33,7 +34,12 @@ def fit(study: Study, section: Section) -> None:
         list(result.model.observations)[:_MOST_PANELS],
         "The data, within what the fitted model and its noise would give.",
     )
-    section.table("fit", result.to_frame(), "The posterior.")
+    rows = result.to_frame()
+    cells = [paper_tables.cell(*ends) for ends in rows[["median", "q025", "q975"]].to_numpy()]
+    shown = rows[["parameter"]].assign(
+        description=[label(result.model, name).description for name in rows["parameter"]], posterior=cells
+    )
+    section.table("fit", shown, "The posterior: median (95% interval).", whole=rows)
     section.figures("posterior", result, moved(result)[:_MOST_PANELS], "Prior against posterior.", kind="posterior")
     section.table(
         "diagnosis",
@@ -57,7 +63,7 @@ def fit(study: Study, section: Section) -> None:
     count = sum(float(one.weights.sum()) for one in result.model.observations.values())
     section.findings += [
         *doubts,
-        f"The model was fitted to {count:,.0f} observed value{'s' * (count != 1)}, and all that follows rests on that "
+        f"The model was fitted to {count:,.0f} observed value{'s' * (count != 1)}, and the whole report rests on that "
         f"fit ({learnt}).",
     ]
     study.methods.append(
@@ -83,7 +89,7 @@ def narrowing(study: Study, section: Section) -> None:
             model,
             [],
             outputs=study.outputs,
-            n=s.n,
+            n=study.draws,
             seed=s.seed,
             series=(),
             stochastic=s.stochastic,
@@ -107,7 +113,11 @@ def narrowing(study: Study, section: Section) -> None:
         f"Each output under the model's own distributions, and then under {cause}. A leader has the largest Shapley "
         "share of the variance; several are named where they cannot be told apart."
     )
-    section.table("narrowed_outputs", table.reset_index(), "The central 95% of each output, and its leading parameter.")
+    before_after = ([paper_tables.cell(*row) for row in x[["median", "q025", "q975"]].to_numpy()] for x in ends)
+    shown = pd.DataFrame({"output": table.index, **dict(zip(("before", "after"), before_after, strict=True))})
+    shown = shown.assign(leader_before=list(table["prior_leader"]), leader_after=list(table["leader"]))
+    caption = "Each output's median (95% interval), and its leading parameter."
+    section.table("narrowed_outputs", shown, caption, whole=table.reset_index())
     section.table("prior_shapley", rankings[0].to_frame(), "Shapley effects under the priors.", folded=True)
     section.items(
         by_subject(
@@ -119,7 +129,7 @@ def narrowing(study: Study, section: Section) -> None:
     for name, row in rows.head(_MOST_FINDINGS).iterrows():
         ratio = row["width_ratio"]
         verb = "narrowed" if ratio < 0.9 else "widened" if ratio > 1.1 else "hardly changed the width of"
-        old, new = (f"{number(row[f'{p}q025'])} to {number(row[f'{p}q975'])}" for p in ("prior_", ""))
+        old, new = (" to ".join(with_interval(*x.loc[name, ["median", "q025", "q975"]])[1:]) for x in ends)
         sentence = f"{cause.capitalize()} {verb} the 95% range of {name}: it was {old}, and is {new}."
         first, second = (_leaders(ranking, str(name)) for ranking in rankings)
         if first and second:

@@ -5,14 +5,16 @@ import pandas as pd
 
 from nipahsa.control.pontryagin import optimality_system
 from nipahsa.control.strategies import optimal_control
-from nipahsa.ensemble.evidence import check_evidence
 from nipahsa.errors import listing
+from nipahsa.formulas.graph import names_in
+from nipahsa.formulas.notation import gathered
 from nipahsa.formulas.symbols import latex_name
 from nipahsa.remarks import Kind, Remark
 from nipahsa.report import findings, model_tables
 from nipahsa.report.findings import number
 from nipahsa.report.fit_sections import assumed
 from nipahsa.report.page import Section
+from nipahsa.report.paper_tables import by_name
 from nipahsa.report.study import Study
 from nipahsa.report.typesetting import typeset
 from nipahsa.result import Result
@@ -29,6 +31,7 @@ _MOST_EQUATIONS, _MOST_STATES = 40, 12
 
 def model(study: Study, section: Section) -> None:
     m = study.prior
+    section.figures("flows", m, [None], "The states, and the flows between them.")
     section.text(m.citation, f"The horizon is {m.horizon:g}{f' (time unit: {m.time_unit})' if m.time_unit else ''}.")
     section.items(m.notes)
     spec, flowing = m.spec, r"\text{flows}" if m.spec.get("flows") else ""
@@ -63,12 +66,16 @@ def model(study: Study, section: Section) -> None:
     )
     section.table(
         "parameters",
-        model_tables.parameters(m),
+        by_name(parameters := model_tables.parameters(m), m),
         "Parameters. A value or range without a source counts as assumed.",
+        whole=parameters,
     )
-    section.table("states", model_tables.states(m), "States.")
-    section.table("data", model_tables.data(m), "Data, which are never sampled.", folded=len(m.data) > _MOST_STATES)
-    section.table("outputs", model_tables.outputs(m), "Outputs.")
+    for key, table, caption in (
+        ("states", model_tables.states(m), "States."),
+        ("data", model_tables.data(m), "Data, which are never sampled."),
+        ("outputs", model_tables.outputs(m), "Outputs."),
+    ):
+        section.table(key, by_name(table, m), caption, folded=key != "outputs", whole=table)
     section.items(study.notes if not study.fit else (), "notes")
     if study.model.joint:
         if names := assumed(study):
@@ -90,8 +97,7 @@ def model(study: Study, section: Section) -> None:
 
 
 def evidence(study: Study, section: Section) -> None:
-    s = study.settings
-    result = check_evidence(study.model, n=s.n, seed=s.seed, rtol=s.rtol, n_jobs=study.n_jobs)
+    result = study.evidence
     section.text("What the parameters imply, beside what was measured in the field, in the same units.")
     section.figures(
         "evidence",
@@ -99,7 +105,7 @@ def evidence(study: Study, section: Section) -> None:
         [None],
         "Implied values at the nominal parameters and across draws, against the observed intervals.",
     )
-    section.table("evidence", result.to_frame(), "Implied and observed values.")
+    section.table("evidence", result.to_frame(), "Implied and observed values.", folded=True)
     section.items(result.warnings, "warnings")
     section.items(result.notes, "notes")
     section.findings += findings.evidence(result)
@@ -111,7 +117,7 @@ def reproduction(study: Study, section: Section) -> None:
     section.equations(
         f"{latex_name(name)} = {formula.latex}" for name, formula in result.formulas.items() if name.startswith("R0")
     )
-    section.table("r0", result.to_frame(), "Reproduction numbers, and the disease-free state (starred).")
+    section.table("r0", result.to_frame(), "Reproduction numbers, and the disease-free state (starred).", folded=True)
     for name, matrix, meaning in (("F", result.F, "new infections"), ("V", result.V, "other transitions")):
         section.table(
             f"r0_{name}",
@@ -133,8 +139,6 @@ def reproduction(study: Study, section: Section) -> None:
                     ["R0"],
                 )
             )
-    if study.by_chance and m.period is None:
-        section.table("outbreak", result.outbreak(), "The chance that one case starts a major outbreak.")
     section.text(f"R_start, the reproduction number in the initial population, is {number(result.R_start)}.")
     section.remarks(result)
     study.methods.append(
@@ -149,7 +153,9 @@ def reproduction(study: Study, section: Section) -> None:
     if m.uncertain and not np.isnan(result.value):
         design = sample(m, "prcc", n=study.settings.n, seed=study.settings.seed)
         runs = evaluate(m, design, outputs="R0", n_jobs=study.n_jobs)
-        draws = runs.values[:, 0]
+        # One interval throughout: that of the ensemble, where the report has one.
+        shared = study.has("ensemble") and "R0" in study.outputs and not study.settings.constrain
+        draws = study.ensemble.values("R0")["baseline"].to_numpy() if shared else runs.values[:, 0]
         section.remarks(Result(warnings=[text for text in runs.warnings if text not in result.warnings]))
     section.findings += findings.reproduction(result, draws)
 
@@ -159,8 +165,14 @@ def trajectories(study: Study, section: Section) -> None:
         study.model,
         simulate(study.model, times=2 * enough_times(study.model) - 1, rtol=study.settings.rtol, stochastic=False),
     )
-    shown = list(m.stages) if len(m.stages) <= _MOST_STATES else study.series[:_MOST_STATES]
-    part = "" if len(shown) == len(m.stages) else f" {len(shown)} of {len(m.stages)} states are shown."
+    names = gathered(m.stages, m.stages)
+    shown = (
+        names
+        if len(names) <= _MOST_STATES
+        else [name for name in study.states if name in names][:_MOST_STATES] or names[:_MOST_STATES]
+    )
+    part = "" if len(shown) == len(names) else f" {len(shown)} of {len(names)} states are shown."
+    section.verdict = f"Each state over time, at the nominal values{' and without chance' * study.by_chance}."
     section.figures(
         "trajectory",
         result,
@@ -203,6 +215,12 @@ def surfaces(study: Study, section: Section) -> None:
         section.tables["r0_surface"] = surface.to_frame()
         section.remarks(surface)
     crossing = result.table.dropna(subset="threshold")
+    names = list(dict.fromkeys(crossing["parameter"]))
+    section.verdict = (
+        f"R0 crosses 1 as {listing(names, 4).replace(' and ', ' or ')} changes."
+        if names
+        else "No single parameter was found to take R0 across 1."
+    )
     section.items(result.caveats, "warnings")
     section.table("thresholds", crossing, "The value of each parameter or constant control at which R0 crosses 1.")
     if others := list(result.table["parameter"][result.table["crossing"] == "does not cross"]):
@@ -218,15 +236,21 @@ def control(study: Study, section: Section) -> None:
     running, terminal = (m.spec["objective"].get(key, 0) for key in ("running", "terminal"))
     ending = rf" + \left({typeset(terminal)}\right)_{{t = {m.horizon:g}}}" if terminal else ""
     section.equations([rf"J = \int_0^{{{m.horizon:g}}} \left({typeset(running)}\right) dt{ending}"])
-    section.table("strategies", result.to_frame(), "Strategies, with their cost-effectiveness.")
-    section.figures("control", result, [result.best], "The optimal schedule of the strategy with the lowest J.")
-    section.figures(
-        "controlled",
-        result,
-        study.series[:3],
-        "States with that schedule and without control.",
-        kind="states",
+    table = result.to_frame()
+    caption = (
+        "Strategies. acer is the cost of each unit averted, and icer the same against the next less effective one."
     )
+    section.table("strategies", table.drop(columns=["residual", "grid_error", "intervals"]), caption, whole=table)
+    section.figures("control", result, [result.best], "The optimal schedule of the strategy with the lowest J.")
+    used = {name for formula in m.series(study.series).values() for name in names_in([formula])}
+    shown = (
+        sorted(
+            (name for name in study.states if used.intersection(m.stages[name])), key=lambda x: x not in study.series
+        )[:3]
+        or study.states[:3]
+    )
+    section.figures("controlled", result, shown, "States with that schedule and without control.", kind="states")
+    section.figures("controlled", result, [name for name in study.states[:3] if name not in shown], "", kind="states")
     if len(result.strategies) > 1:
         section.figures(
             "cost_effectiveness",

@@ -16,15 +16,18 @@ import joblib
 import pandas as pd
 from joblib.externals import loky
 from latex2mathml.converter import convert_to_element
-from markupsafe import Markup
+from markupsafe import Markup, escape
+from matplotlib.figure import Figure
 
 from nipahsa.figures import draw, style
+from nipahsa.model.model import Model
 from nipahsa.remarks import Remark
 from nipahsa.report import exports
 from nipahsa.result import Result
 from nipahsa.runs.processes import follow
 
 _MOST_ROWS = 1000
+_HEADINGS = {"q025": "2.5%", "q975": "97.5%", "mc_error": "standard error", "p_major": "chance of a major outbreak"}
 
 
 class _AtOnce(Executor):
@@ -71,11 +74,12 @@ class Section:
     renderer: Executor
     blocks: list[tuple[str, Any]] = field(default_factory=list)
     findings: list[str] = field(default_factory=list)
+    verdict: str = ""  # a section that has one is folded behind it
     warnings: list[Remark] = field(default_factory=list)
     failures: list[Remark] = field(default_factory=list)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     files: dict[str, bytes] = field(default_factory=dict)
-    _rendering: dict[str, tuple[dict[str, str], Future]] = field(default_factory=dict)
+    _rendering: dict[str, tuple[dict[str, Any], Future]] = field(default_factory=dict)
 
     def text(self, *paragraphs: str) -> None:
         self.blocks += [("text", paragraph) for paragraph in paragraphs if paragraph]
@@ -113,7 +117,7 @@ class Section:
             list(zip(map(exports.short, row), numeric, strict=True)) for row in shown.itertuples(index=False, name=None)
         ]
         head = [
-            (str(column).replace("_", " ") if str(column).islower() else str(column), number)
+            (_HEADINGS.get(column) or (str(column).replace("_", " ") if str(column).islower() else str(column)), number)
             for column, number in zip(shown.columns, numeric, strict=True)
         ]
         cut = f" The first {_MOST_ROWS} of {len(table):,} rows are shown." if len(table) > _MOST_ROWS else ""
@@ -131,22 +135,27 @@ class Section:
         )
 
     def figures(
-        self, stem: str, result: Result, names: Sequence[str | None], caption: str, kind: str | None = None
+        self, stem: str, result: Result | Model, names: Sequence[str | None], caption: str, kind: str | None = None
     ) -> None:
-        """A separate figure for each name, so that the page can lay them out to suit the screen."""
+        """A separate figure for each name, so that the page can lay them out to suit the screen.
+
+        Without a caption they are only exported.
+        """
         images = []
         for name in names:
             path = f"figures/{stem}" + ("" if name is None else "-" + re.sub(r"[^A-Za-z0-9_]+", "-", name)[:40])
-            while path.lower() in map(str.lower, self._rendering):  # some disks ignore case
-                path += "_"
             figure = draw(result, *([] if name is None else [name]), kind=kind)
-            images.append({"alt": f"{name}: {caption}" if name else caption, "data": ""})
-            self._rendering[path] = (
-                images[-1],
-                self.renderer.submit(style.rendered, figure, sorted({"png", *self.formats})),
-            )
-        if images:
+            images.append(self.image(path, figure, f"{name}: {caption}" if name else caption))
+        if images and caption:
             self.blocks.append(("figures", {"images": images, "caption": caption}))
+
+    def image(self, path: str, figure: Figure, alt: str) -> dict[str, Any]:
+        """Its data are filled in when the figures are collected."""
+        while path.lower() in map(str.lower, self._rendering):  # some disks ignore case
+            path += "_"
+        image = {"alt": alt, "data": "", "inches": figure.get_figwidth()}
+        self._rendering[path] = image, self.renderer.submit(style.rendered, figure, sorted({"png", *self.formats}))
+        return image
 
     def collect_figures(self) -> None:
         for path, (image, rendering) in self._rendering.items():
@@ -165,9 +174,14 @@ def _mathml(latex: str) -> Markup:
     return Markup(ElementTree.tostring(element, encoding="unicode"))
 
 
+def _subscripts(text: str) -> Markup:
+    return Markup(re.sub(r"(?<!\w)([^\W\d_])_([A-Za-z0-9]{1,4})\b", r"\1<sub>\2</sub>", str(escape(text))))
+
+
 def render(**context: Any) -> str:
     loader = jinja2.PackageLoader("nipahsa.report", "templates")
     environment = jinja2.Environment(
         loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )
+    environment.filters["subscripts"] = _subscripts
     return exports.printable(environment.get_template("report.html").render(**context))

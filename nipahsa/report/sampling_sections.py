@@ -1,17 +1,22 @@
-"""The sections of a report that rank parameters or compare scenarios."""
+"""The sections of a report that rank parameters."""
 
 from typing import Any
 
+import numpy as np
+
+from nipahsa.errors import listing
+from nipahsa.formulas.notation import gathered
 from nipahsa.remarks import Kind, of_kind
-from nipahsa.report import chance_findings, findings, model_tables
+from nipahsa.report import findings
 from nipahsa.report.page import Section
 from nipahsa.report.study import Study
 from nipahsa.sensitivity.comparison import compare_ranges, side_by_side
 from nipahsa.sensitivity.fixing import fixable
 from nipahsa.sensitivity.methods import METHODS
 from nipahsa.sensitivity.rank import rank
+from nipahsa.sensitivity.table import INFLUENTIAL
 
-_MAIN_PANELS, _OTHER_PANELS, _MOST_DIFFERENCES = 9, 3, 24
+_MAIN_PANELS, _OTHER_PANELS = 9, 3
 
 
 def elasticities(study: Study, section: Section) -> None:
@@ -20,12 +25,17 @@ def elasticities(study: Study, section: Section) -> None:
     section.figures(
         "elasticity",
         result,
-        outputs,
+        gathered(outputs, study.outputs),
         "The percentage change in each output for a 1% rise in a parameter, at the nominal values.",
     )
     section.table("elasticities", result.to_frame(), "All elasticities.", folded=True)
     section.remarks(result)
-    if not study.model.uncertain or (study.settings.sections and "ranking" not in study.settings.sections):
+    if study.has("ranking"):
+        main = [name for name in outputs if name == study.main_output] or outputs[:1]
+        section.verdict = " ".join(
+            ["For small changes:", *(findings.drivers(study.model, result, main) or ["none has an effect."])]
+        )
+    else:
         section.findings += findings.drivers(study.model, result, outputs[:6])
     study.methods.append(
         (
@@ -72,7 +82,12 @@ def ranking(study: Study, section: Section) -> None:
                 ("Marino et al. 2008",),
             )
         )
-    section.figures(study.main_method, result, outputs, f"{METHODS[study.main_method].title} indices of each output.")
+    section.figures(
+        study.main_method,
+        result,
+        gathered(outputs, study.outputs),
+        f"{METHODS[study.main_method].title} indices of each output.",
+    )
     section.tables[study.main_method] = study.ranking(study.main_method).to_frame()
     name = "sobol_refined" if result.refined else study.main_method
     section.table(name, result.to_frame(), "All indices, with ranks and verdicts.", folded=True)
@@ -85,7 +100,14 @@ def ranking(study: Study, section: Section) -> None:
         else ([], 0.0)
     )
     section.findings += [
-        *findings.drivers(study.model, result, [name for name in outputs if not name.startswith("R0_")][:6]),
+        *findings.drivers(
+            study.model,
+            result,
+            (
+                [name for name in outputs if not name.startswith("R0_") and name in gathered(outputs, study.outputs)]
+                or outputs[:2]
+            )[:6],
+        ),
         *findings.unranked(result),
         *(() if study.by_chance else findings.fixable(study.model, result, *fixed)),
     ]
@@ -127,6 +149,12 @@ def other_methods(study: Study, section: Section) -> None:
         "Ranks by each method. Elasticities ignore how uncertain a parameter is, so they may rightly differ.",
     )
     section.items(comparison.notes)
+    differing = list(dict.fromkeys(name for text in comparison.disagreements for name in text.outputs))
+    section.verdict = (
+        f"The methods order some parameters differently for {listing(differing, 4)}."
+        if differing
+        else "No two methods clearly disagree."
+    )
     section.table("method_agreement", comparison.agreement, "Spearman's correlation between the rankings.", folded=True)
 
 
@@ -139,77 +167,45 @@ def ranges(study: Study, section: Section) -> None:
     section.items(result.warnings, "warnings")
     section.warnings += of_kind(result.warnings, Kind.RANGE)
     section.findings += findings.robustness(result)
+    section.verdict = " ".join(section.findings) or "No output has a ranking to compare."
     study.methods.append(("The ranking was repeated with halved, doubled and log-uniform ranges", ()))
 
 
 def over_time(study: Study, section: Section) -> None:
-    options: Any = study.options() | {"outputs": None, "over_time": study.series[:_OTHER_PANELS], "times": 41}
-    method = "sobol" if study.main_method == "sobol" else "prcc"
+    method, states = "sobol" if study.main_method == "sobol" else "prcc", study.states[:_OTHER_PANELS]
+    series = list(dict.fromkeys([*study.series, *states]))
+    options: Any = study.options() | {"outputs": None, "over_time": series, "times": 41}
     result = rank(study.model, method, **options | {"n": study.side_study_n(60_000)})
-    section.figures(
-        "over_time",
-        result,
-        study.leading_outputs(result, _OTHER_PANELS),
-        "The leading parameters of each state, at each time.",
-    )
+    ranked = study.leading_outputs(result, len(series))
+    shown = [name for name in ranked if name in study.series]
+    section.figures("over_time", result, shown, "The leading parameters at each time.")
+    section.figures("over_time", result, [name for name in ranked if name not in shown], "")
+    summary, table = result.main_rows().drop(columns="time"), result.to_frame()
     section.table(
-        "over_time_summary",
-        result.main_rows().drop(columns="time"),
+        "over_time_outputs",
+        summary[summary["output"].isin(study.series)],
         "Indices averaged over the horizon, weighted by variance.",
         folded=True,
     )
-    section.tables["over_time"] = result.to_frame()
+    for name, rows in (("over_time_summary", summary), ("over_time", table)):
+        own = rows[rows["output"].isin(states)]
+        section.tables[name] = own.iloc[np.argsort(own["output"].map(states.index), kind="stable")].reset_index(
+            drop=True
+        )
+    rows = table[
+        (table["index"] == METHODS[method].main_index) & table["time"].notna() & (table["output"] == series[0])
+    ]
+    first = rows[(rows["rank"] == 1).fillna(False) & (rows["verdict"] == INFLUENTIAL)]
+    leaders = list(dict.fromkeys(first.groupby("time").filter(lambda own: len(own) == 1)["parameter"]))
+    section.verdict = (
+        f"For {series[0]}, the lead belongs at some time to {listing(leaders, 4)}."
+        if leaders
+        else f"For {series[0]}, no parameter clearly leads at any time."
+    )
     section.remarks(result)
     study.methods.append(
         ("Indices over time were averaged with the output's variance as the weight", ("Lamboni et al. 2011",))
     )
-
-
-def ensemble(study: Study, section: Section) -> None:
-    result = study.ensemble
-    summary = result.to_frame()
-    varying = summary.groupby("output", sort=False)["q975"].max() > summary.groupby("output", sort=False)["q025"].min()
-    outputs = [name for name in varying.index[varying] if not name.startswith("R0_")][:6]
-    section.table("scenarios", model_tables.scenarios(study.model), "Scenarios. All run on the same draws.")
-    section.figures("fan", result, study.series[:_OTHER_PANELS], "Trajectories across the draws.", kind="fans")
-    outputs = [name for name in outputs if not (result.replicates and chance_findings.is_test(study.model, name))]
-    section.figures("outcome", result, outputs, "The distribution of each output.", kind="outcomes")
-    if result.replicates:
-        amounts = [name for name in outputs if name != "R0"]
-        section.figures("risk", result, amounts, "The chance of exceeding each level.", kind="risks")
-        section.table(
-            "variance",
-            result.variance(),
-            "Shares of each output's variance. Research can narrow the part from the parameters, but not that from "
-            "chance.",
-        )
-    elif len(result.runs) > 1:
-        compared = [name for name in result.outputs if study.model.better(name)] or result.outputs[:_MOST_DIFFERENCES]
-        caption = "What each scenario changes, draw by draw. The dashed line is the baseline."
-        section.figures("averted", result, compared, caption, kind="averted")
-    section.table("ensemble", summary, "Outputs under each scenario.")
-    section.table(
-        "probabilities",
-        result.probabilities(),
-        "Probabilities, with 95% intervals for the Monte Carlo error.",
-    )
-    for title, table in result._comparisons().items() if len(result.runs) > 1 else ():
-        name, whole = ("averted", result.averted()) if "mean" in table else ("best_scenario", result.best())
-        section.table(name, table, f"{title}.", folded=True, whole=whole)
-    if result.narrowing is not None:
-        section.table(
-            "narrowing",
-            result.narrowing,
-            "How the evidence narrowed the central 95% of each parameter. This applies to this section alone.",
-        )
-    section.remarks(result)
-    section.findings += chance_findings.of_ensemble(result) if result.replicates else findings.scenarios(result)
-    kept = ", keeping those that met the field evidence" if study.settings.constrain else ""
-    count = min([study.settings.n, *map(len, study.model.joint.values())])
-    count = len(result.runs["baseline"].values) // result.replicates if result.replicates else count
-    kept += f", with {result.replicates:,} replicates of each" * bool(result.replicates)
-    kind = "" if study.model.joint else " quasi-random"
-    study.methods.append((f"Scenarios were compared on {count:,} shared{kind} draws{kept}", ()))
 
 
 def diagnostics(study: Study, section: Section) -> None:
@@ -224,7 +220,10 @@ def diagnostics(study: Study, section: Section) -> None:
         "enough.",
     )
     section.tables["convergence"] = curve.to_frame()
-    counts = result.runs.status.value_counts()
+    counts, rows = result.runs.status.value_counts(), study.best_ranking.main_rows()
+    failed, reach = counts[counts.index.str.startswith("failed")].sum(), (rows["high"] - rows["estimate"]).max()
+    section.verdict = f"Of the ranking's {counts.sum():,} runs, {f'{failed:,}' if failed else 'none'} failed."
+    section.verdict += f" Its widest interval is ±{reach:.1g}." * bool(reach > 0)
     section.table(
         "run_status",
         counts[counts > 0].rename("runs").reset_index().astype({"status": str}),

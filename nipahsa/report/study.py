@@ -5,14 +5,16 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from nipahsa.engine.solve import RTOL
+from nipahsa.ensemble.evidence import EvidenceCheck, check_evidence
 from nipahsa.ensemble.result import Ensemble
 from nipahsa.ensemble.run import run_ensemble
 from nipahsa.fitting.result import Fit
 from nipahsa.fitting.run import fit
+from nipahsa.formulas.graph import LOGICAL
+from nipahsa.formulas.notation import by_dimension, gathered
 from nipahsa.model.model import Model
+from nipahsa.model.wording import behind
 from nipahsa.remarks import Remark
 from nipahsa.runs.chance import replicates_of
 from nipahsa.runs.given_draws import on_draws
@@ -53,10 +55,13 @@ class Study:
         self.prior, self.settings, self.n_jobs, self.folder = model, settings, n_jobs, folder
         self.fit: Fit | None = None
         self.notes: list[Remark] = []
+        self.sections: list[str] = []
+        self.draws = settings.n  # in every ensemble, so that a quantity has one interval
         if model.observations and settings.draws is None:
+            self.draws = max(settings.n, 1024)
             # The data were not made under a scenario.
             options: Any = {"seed": settings.seed, "rtol": settings.rtol, "n_jobs": n_jobs, "out": folder}
-            self.fit = fit(model.under("baseline"), n=max(settings.n, 1024), **options)
+            self.fit = fit(model.under("baseline"), n=self.draws, **options)
         if self.fit or settings.draws:
             model, self.notes = on_draws(model, self.fit.posterior if self.fit else settings.draws)
         self.model = model
@@ -67,9 +72,38 @@ class Study:
         self.by_chance = settings.by_chance(model)
         if self.by_chance and self.main_method == "prcc":
             self.main_method = "shapley"
-        self.series = model.infected_compartments or list(model.stages)
+        self.states = model.infected_compartments or list(model.stages)
         # The clauses of the methods paragraph, with the keys of the works that each cites.
         self.methods: list[tuple[str, tuple[str, ...]]] = []
+
+    @cached_property
+    def main_output(self) -> str:
+        """The first that can be better or worse, or else the first of the model's own."""
+        elements = {name for members in by_dimension(self.outputs).values() for name in members}
+
+        def unfit(name: str) -> tuple[bool, ...]:
+            test = self.model.summary(name).op in LOGICAL
+            return not self.model.better(name), test, name in self.model.reproduction_names, name in elements
+
+        return min(self.outputs, key=unfit)
+
+    @cached_property
+    def series(self) -> list[str]:
+        """The quantities that the outputs are taken from, the main one's first."""
+        whole = gathered(self.outputs, self.outputs)
+        outputs = [self.main_output, *(name for name in whole if name in self.outputs)]
+        return (
+            list(dict.fromkeys(name for output in outputs for name in behind(self.model, output)))[:3]
+            or self.states[:3]
+        )
+
+    @cached_property
+    def evidence(self) -> EvidenceCheck:
+        s = self.settings
+        return check_evidence(self.model, n=self.draws, seed=s.seed, rtol=s.rtol, n_jobs=self.n_jobs)
+
+    def has(self, section: str) -> bool:
+        return section in self.sections
 
     def options(self) -> Options:
         settings = self.settings
@@ -103,6 +137,7 @@ class Study:
         if self.main_method != "sobol" or plain.runs is None:
             return plain
         refined, bare = (ranking_of(plain.runs, "sobol", plain.drop_failed, refine) for refine in (True, False))
+        refined.model = plain.model
         # What the plan said holds for both.
         refined.notes += [text for text in plain.notes if text not in bare.notes]
         refined.warnings += [text for text in plain.warnings if text not in bare.warnings]
@@ -124,10 +159,10 @@ class Study:
         return run_ensemble(
             self.model,
             outputs=self.outputs,
-            n=s.n,
+            n=self.draws,
             seed=s.seed,
             constrain=s.constrain,
-            series=self.series[:4],
+            series=list(dict.fromkeys([*self.series, *self.states[:4]])),
             stochastic=s.stochastic,
             replicates=s.replicates,
             rtol=s.rtol,
@@ -135,8 +170,8 @@ class Study:
         )
 
     def leading_outputs(self, ranking: Ranking, most: int) -> list[str]:
-        """Those that have indices. R0's blocks come last, so they are the first to be left out."""
+        """Those that have indices. Elements and R0's blocks come last, so they are the first to be left out."""
         defined = ranking.main_rows().dropna(subset="estimate")
         defined = defined[defined["estimate"].abs().groupby(defined["output"]).transform("max") > 0]
         names = list(dict.fromkeys(defined["output"]))
-        return [names[k] for k in np.argsort([name.startswith("R0_") for name in names], kind="stable")][:most]
+        return sorted(names, key=lambda name: (name.startswith("R0_"), name.endswith("]")))[:most]

@@ -6,8 +6,10 @@ import platform
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
+from html import escape
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -15,14 +17,15 @@ from nipahsa import limits, progress
 from nipahsa.arguments import Names, listed
 from nipahsa.engine.solve import RTOL
 from nipahsa.errors import InputError, NipahsaError, listing, require_known, warn
+from nipahsa.figures import style
 from nipahsa.model.model import Model, takes_a_model
 from nipahsa.readers.toml import parse_toml
-from nipahsa.remarks import Kind, Remark
-from nipahsa.report import exports, fit_sections, model_sections, page, sampling_sections
+from nipahsa.remarks import Kind, Remark, of_kind
+from nipahsa.report import answers, exports, fit_sections, model_sections, page, sampling_sections, scenario_sections
 from nipahsa.report.latex import to_latex
+from nipahsa.report.methods import methods
 from nipahsa.report.output_folder import OutputFolder
 from nipahsa.report.page import Section
-from nipahsa.report.references import REFERENCES
 from nipahsa.report.study import Settings, Study
 from nipahsa.result import Result
 from nipahsa.runs.folder import FORMAT, read_record
@@ -46,7 +49,8 @@ SECTIONS: dict[str, tuple[str, str, Callable[[Study, Section], None]]] = {
     "ranges": ("Other ranges", "uncertain", sampling_sections.ranges),
     "over_time": ("Indices over time", "uncertain", sampling_sections.over_time),
     "thresholds": ("Thresholds of R0", "infected", model_sections.surfaces),
-    "ensemble": ("Scenario ensemble", "uncertain", sampling_sections.ensemble),
+    "ensemble": ("Scenario ensemble", "uncertain", scenario_sections.ensemble),
+    "chance": ("Chance", "states", scenario_sections.chance),
     "control": ("Control strategies", "objective", model_sections.control),
     "diagnostics": ("Diagnostics", "uncertain", sampling_sections.diagnostics),
 }
@@ -57,20 +61,24 @@ _FINDINGS_ORDER = (
     "narrowing",
     "elasticities",
     "ranges",
+    "chance",
     "ensemble",
     "control",
     "evidence",
     "model",
 )
+# The order on the page. What follows "control" is folded.
+PAGE = ("model", "ensemble", "chance", "ranking", "fit", "narrowing", "evidence", "r0", "control")
 _PACKAGES = ("numpy", "scipy", "pandas", "SALib", "sympy", "numba", "llvmlite")
 _LATEX_ROWS, _WORKBOOK_ROWS = 1000, 4000
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class Report(Result):
-    """`path` is the page. `tables` are those exported beside it."""
+    """`path` is the page. `summary` is its first screen, by question, and `tables` are those exported beside it."""
 
     path: Path
+    summary: dict[str, str]
     findings: list[str]
     tables: dict[str, pd.DataFrame]
 
@@ -78,7 +86,11 @@ class Report(Result):
         return pd.DataFrame({"finding": self.findings})
 
     def __repr__(self) -> str:
-        return "\n".join([*self.findings, *self._remarks(), str(self.path)])
+        return "\n".join([*(f"{key} {text}" for key, text in self.summary.items()), *self._remarks(), str(self.path)])
+
+    def _repr_html_(self) -> str:
+        parts = [f"<p><b>{escape(key)}</b> {escape(text)}</p>" for key, text in self.summary.items()]
+        return "".join([*parts, *(f"<p>{escape(text)}</p>" for text in [*self._remarks(), str(self.path)])])
 
 
 @takes_a_model
@@ -142,6 +154,8 @@ def write_report(
 def _why_not(key: str, model: Model, settings: Settings) -> str:
     """Empty if the section applies."""
     needs, drawn = SECTIONS[key][1], bool(settings.draws or model.observations)
+    if key == "chance":
+        return "the runs are not by chance" * (not settings.by_chance(model))
     if settings.by_chance(model):
         if key in ("other_methods", "over_time"):
             return "the runs are by chance"
@@ -160,13 +174,17 @@ def _write(study: Study, folder: OutputFolder) -> Report:
     model, settings, n_jobs = study.model, study.settings, study.n_jobs
     # A fit is never used without its diagnosis.
     wanted = [*(settings.sections or SECTIONS), "fit"]
-    keys = [key for key in SECTIONS if key in wanted and not _why_not(key, study.prior, settings)]
+    keys = study.sections = [key for key in SECTIONS if key in wanted and not _why_not(key, study.prior, settings)]
     with page.renderer(n_jobs) as renderer, progress.task("Writing the report", len(keys) + 1) as advance:
         parts = {key: Section(key, SECTIONS[key][0], settings.figure_formats, renderer) for key in keys}
         for key, section in parts.items():
             with _kept_apart(section):
                 SECTIONS[key][2](study, section)
             advance(1)
+        first = Section("findings", "Summary", settings.figure_formats, renderer)
+        done = [key for key in keys if not of_kind(parts[key].failures, Kind.SECTION_FAILED)]
+        cards = _answered(study, first, done)
+        parts["findings"] = first
         tables = {name: table for section in parts.values() for name, table in section.tables.items()}
         files = _table_files(tables)
         for section in parts.values():
@@ -175,15 +193,26 @@ def _write(study: Study, folder: OutputFolder) -> Report:
             files |= section.files
     result = Report(
         path=folder.path / "report.html",
+        summary={},
         findings=[text for key in _FINDINGS_ORDER if key in parts for text in parts[key].findings],
         tables=tables,
         warnings=_collected(parts, "warnings") + model.doubts(),
         failures=_collected(parts, "failures"),
     )
+    own = [text for section in parts.values() for text in section.warnings]
+    grave = answers.undoing(study, done, own, result.failures)
+    result.summary = {"Warning:": " ".join(grave)} if grave else {}
+    result.summary |= {card["question"]: card["text"] for card in cards}
     html = page.render(
         model=model,
-        sections=[*parts.values(), _methods(study, Section("methods", "Methods", (), renderer))],
-        findings=result.findings,
+        sections=[
+            *sorted(
+                map(parts.__getitem__, keys), key=lambda part: (bool(part.verdict), (*PAGE, *SECTIONS).index(part.key))
+            ),
+            methods(study, Section("methods", "Methods", (), renderer)),
+        ],
+        grave=grave,
+        cards=cards,
         warnings=result.warnings,
         failures=result.failures,
         version=__version__,
@@ -201,6 +230,20 @@ def _write(study: Study, folder: OutputFolder) -> Report:
         files | {"manifest.json": json.dumps(manifest, indent=1).encode(), "report.html": html.encode()}
     )
     return result
+
+
+def _answered(study: Study, section: Section, keys: list[str]) -> list[dict[str, Any]]:
+    """The first screen, from the sections that were computed."""
+    cards = []
+    for name, (question, find) in answers.QUESTIONS.items():
+        with _kept_apart(section), style.applied():
+            if answer := find(study, keys):
+                image = answer.figure and section.image(
+                    f"figures/summary-{name}", style.without_offsets(answer.figure()), answer.text
+                )
+                link = answer.section if answer.section in keys else ""
+                cards.append({"question": question, "text": answer.text, "section": link, "image": image})
+    return cards
 
 
 def _table_files(tables: dict[str, pd.DataFrame]) -> dict[str, bytes]:
@@ -236,47 +279,6 @@ def _versions() -> dict[str, str]:
         "python": platform.python_version(),
         **{name: metadata.version(name) for name in _PACKAGES},
     }
-
-
-def _methods(study: Study, section: Section) -> Section:
-    model = study.model
-    solver = (
-        f"The model was analysed with nipahsa {__version__} (seed {study.settings.seed}). Its equations were "
-        "solved "
-        f"over a horizon of {model.horizon:g} by an adaptive Runge-Kutta method at a relative tolerance of "
-        f"{study.settings.rtol:g}, with a Rosenbrock method for any stiff run"
-    )
-    clauses: list[tuple[str, tuple[str, ...]]] = [(solver, ("Tsitouras 2011", "Hairer and Wanner 1996"))]
-    if study.by_chance:
-        text = (
-            "For rankings and ensembles, its flows were run as a Markov jump process, by the modified next reaction "
-            "method"
-        )
-        clauses.append((text, ("Anderson 2007",)))
-    if model.joint:
-        source = "the posterior" if study.fit else "a given table of draws"
-        clauses.append((f"{len(model.joint)} parameters were drawn together from {source}", ()))
-    elif model.uncertain:
-        ties = listing(
-            ["rank correlations"] * bool(model.correlations) + ["constraints"] * bool(model.binding_constraints)
-        )
-        linked = f"with the stated {ties}" if study.main_method != "sobol" else "independently"
-        clauses.append(
-            (
-                f"{len(model.uncertain)} parameters were drawn {linked} from the distributions in the table of "
-                "parameters",
-                (),
-            )
-        )
-    clauses += study.methods
-    section.text(" ".join(f"{text} ({'; '.join(works)})." if works else f"{text}." for text, works in clauses))
-    section.heading("References")
-    cited = sorted({work for _, works in clauses for work in works}, key=str.lower)
-    section.items(
-        [*(f"{work}. {REFERENCES[work]}" for work in cited), *([model.citation] if model.citation else [])],
-        "references",
-    )
-    return section
 
 
 def repeat_report(
