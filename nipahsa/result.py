@@ -13,6 +13,9 @@ from nipahsa.remarks import Kind, Remark, of_kind
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# The columns of every table of bands over time.
+BANDS = {"q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975}
+
 
 def figure_of(subject: Any, *names: str, kind: str | None = None) -> Figure:
     # Late, so that computing never pays for importing the plotting libraries.

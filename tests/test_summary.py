@@ -149,8 +149,8 @@ def test_a_contradiction_of_the_evidence_comes_first(tmp_path, interval, contrad
     evidence = {"R": {"expression": "R0", "interval": interval, "source": "a study"}}
     report = nipahsa.write_report(sir(evidence=evidence), tmp_path, sections=["evidence"], n=64)
     page = report.path.read_text(encoding="utf-8").partition("<body>")[2]
-    assert ("contradicts" in page.partition("<article>")[0]) == ("Warning:" in report.summary) == contradicts
-    assert trust in report.summary["How far can this be trusted?"]
+    assert ("contradicts" in page.partition("<article>")[0]) == ("Warning:" in report.answers) == contradicts
+    assert trust in report.answers["How far can this be trusted?"]
 
 
 def test_a_report_shows_dimensions_as_dimensions_and_no_label_overlaps(tmp_path, monkeypatch):
@@ -160,14 +160,14 @@ def test_a_report_shows_dimensions_as_dimensions_and_no_label_overlaps(tmp_path,
     report = nipahsa.write_report(ages(), tmp_path, sections=sections, n=64)
     page, figures = report.path.read_text(encoding="utf-8"), {file.stem for file in (tmp_path / "figures").iterdir()}
     assert not report.failures and not found and "<td>S[age]</td>" in page and "<td>S[5-9]</td>" not in page
-    assert {"flows", "trajectory-I", "outcome-attack", "sobol-attack", "fan-sum-I-", "summary-outcome"} <= figures
+    assert {"flows", "trajectory-I", "outcome-attack", "sobol-attack", "fan-sum-I-", "answer-outcome"} <= figures
     assert len(report.tables["states"]) == 64 and len(report.tables["outcomes_attack"]) == 16
     median, low, high = with_interval(
         *report.tables["ensemble"].set_index("output").loc["peak_ill"].iloc[0][["median", "q025", "q975"]]
     )
     assert (
         report.tables["outcomes"].iloc[0, 1] == f"{median} ({low} to {high})"
-        and f"{low} to {high}" in report.summary["What will happen?"]
+        and f"{low} to {high}" in report.answers["What will happen?"]
     )
 
 

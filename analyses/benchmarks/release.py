@@ -20,7 +20,8 @@ RELEASE, ROOT = "58e8055", Path(__file__).parents[2]
 def release() -> pd.DataFrame:
     archive = subprocess.check_output(["git", "archive", RELEASE, "nipahsa"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall("old", filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall("old", filter="data")
         Path("large.toml").write_text(age_structured(20).to_toml(), encoding="utf-8")
 
         def run(version: str, *arguments: str) -> dict[str, float]:

@@ -15,7 +15,8 @@ import nipahsa
 from nipahsa.errors import InputError, NipahsaError
 
 app = typer.Typer(
-    help="Uncertainty and sensitivity analysis of epidemic models. Start with: nipahsa report bangladesh --out out",
+    help="Uncertainty and sensitivity analysis of epidemic models. "
+    "Start with: nipahsa report bangladesh_outbreaks --out out",
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,

@@ -34,7 +34,7 @@ def _announce(result: "Report") -> None:
     from nipahsa.cli.terminal import conclude
     from nipahsa.report.exports import printable
 
-    answers = [f"{question} {text}" for question, text in result.summary.items()]
+    answers = [f"{question} {text}" for question, text in result.answers.items()]
     details = ["", "In detail:", *(f"- {text}" for text in result.findings)] * bool(result.findings)
     print(printable("\n".join([*answers, *details, f"Wrote {result.path}"])), flush=True)
     conclude(result)
@@ -51,7 +51,7 @@ def report(
             "--section",
             metavar="NAME",
             help="Only these: model, fit, narrowing, evidence, r0, trajectories, elasticities, ranking, "
-            "other_methods, ranges, over_time, thresholds, ensemble, control, diagnostics. Repeatable.",
+            "other_methods, ranges, over_time, thresholds, ensemble, chance, control, diagnostics. Repeatable.",
         ),
     ] = None,
     outputs: OutputNames = None,

@@ -1,1 +1,1 @@
-"""The compiled ODE solver: many runs side by side, each with its own step size."""
+"""Compiled solvers: of ODEs, many runs side by side with their own step sizes, and of jump processes."""

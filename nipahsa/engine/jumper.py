@@ -59,7 +59,7 @@ class Jumper(Machine):
     def __init__(self, system: System, constants: Sequence[Expr], leaping: bool) -> None:
         super().__init__(system, constants)
         space, jumps, states = self.workspace, system.jumps, system.states
-        self._system, self._leaping = system, leaping
+        self._system = system
         self._clocks, self._positions = (space.rows(len(jumps)) for _ in range(2))
         self._peak, self._peak_time = (space.rows(len(system.peaks)) for _ in range(2))
         self._steps, self._review_at, self._active, self._window, self._spare, self._leapt = space.rows(6)

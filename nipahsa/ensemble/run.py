@@ -18,6 +18,7 @@ from nipahsa.formulas.graph import LOGICAL
 from nipahsa.model.function import FunctionModel
 from nipahsa.model.model import Model, takes_a_model
 from nipahsa.remarks import Kind, Remark, by_subject, of_kind
+from nipahsa.result import BANDS
 from nipahsa.runs.chance import Replicates, replicated, replicates_of
 from nipahsa.runs.design import Design
 from nipahsa.runs.evaluation import Folder, run_plan, store_in
@@ -32,7 +33,6 @@ from nipahsa.theory.next_generation import next_generation
 from nipahsa.theory.reproduction import r0_notes
 
 BAND_DRAWS, REPLICATES = 4096, 16
-_QUANTILES = {"q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975}
 _MOST_SERIES = 12
 
 
@@ -137,7 +137,7 @@ def run_ensemble(
             bands.append(quantiles.assign(scenario=name))
             sampled.append(paths.assign(scenario=name)[["scenario", *paths]])
     if bands:
-        result.bands = pd.concat(bands, ignore_index=True)[["scenario", "series", "time", *_QUANTILES]]
+        result.bands = pd.concat(bands, ignore_index=True)[["scenario", "series", "time", *BANDS]]
         result.paths = pd.concat(sampled, ignore_index=True)
     general = [text for name, text in doubts if name == BASELINE]
     said = {text.kind for text in general}
@@ -203,14 +203,12 @@ def _bands(plan: Plan, design: Design, replicates: int, n_jobs: int | None) -> t
     values = run_plan(plan, replicated(design, replicates) if replicates else design, n_jobs=n_jobs).values
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "All-NaN slice")
-        quantiles = (np.nanquantile if np.isnan(values).any() else np.quantile)(
-            values, list(_QUANTILES.values()), axis=0
-        )
+        quantiles = (np.nanquantile if np.isnan(values).any() else np.quantile)(values, list(BANDS.values()), axis=0)
     labels = {"series": list(plan.series) * len(plan.times), "time": np.repeat(plan.times, len(plan.series))}
     paths = (
         pd.DataFrame({"path": k, **labels, "value": path}) for k, path in enumerate(values[:: -(-len(values) // PATHS)])
     )
-    return pd.DataFrame(labels | dict(zip(_QUANTILES, quantiles, strict=True))), pd.concat(paths)
+    return pd.DataFrame(labels | dict(zip(BANDS, quantiles, strict=True))), pd.concat(paths)
 
 
 def _explain(result: Ensemble, models: dict[str, Model], sampler: str) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from nipahsa.formulas.graph import Array
 from nipahsa.runs.batches import in_parallel
+from nipahsa.runs.cluster import is_cluster
 
 T = TypeVar("T")
 # It yields points, is sent their values, and in the end returns what it found.
@@ -22,7 +23,7 @@ class Batches:
     def __init__(self, function: Callable[[Array], Array], rows_per_chunk: int, n_jobs: int | None) -> None:
         self._function, self._rows_per_chunk, self._n_jobs = function, rows_per_chunk, n_jobs
         backend, configured = joblib.parallel.get_active_backend()
-        self._on_cluster = hasattr(backend, "wait_for_workers_timeout")
+        self._on_cluster = is_cluster(backend)
         self._seconds_a_row: float | None = None
         self._workers = max(
             joblib.cpu_count() if self._on_cluster else joblib.effective_n_jobs(n_jobs or configured or -1), 1

@@ -1,8 +1,6 @@
 """The likelihood of a model's observations, for a batch of draws."""
 
-import pickle
 from collections.abc import Mapping
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,6 +11,7 @@ from nipahsa.fitting.noise import log_probability
 from nipahsa.formulas.graph import ZERO, Array, Expr, ordered, symbol
 from nipahsa.model.model import Model
 from nipahsa.runs.ode_plan import OdePlan
+from nipahsa.runs.plan import built_once, chunk_size
 from nipahsa.runs.readout import OBSERVED
 from nipahsa.theory.inputs import all_inputs
 
@@ -41,9 +40,7 @@ class Likelihood:
         self.inputs = set(model.inputs_behind([x for one in timed for x in one.formulas]) if timed else ())
         self.inputs = self.inputs.union(*(self._outputs.reaching().values() if self._outputs else ()))
         numbers = len(self._times) * len(self._traces) + sum(len(one.values) for one in self.observations.values())
-        self.runs_per_chunk = int(
-            np.clip(min(1_000_000 // len(ordered(model.equations.values())), 2_000_000 // numbers), 64, 8192)
-        )
+        self.runs_per_chunk = chunk_size(2 * len(ordered(model.equations.values())), numbers)
 
     def expected(self, varied: Mapping[str, Array], count: int) -> dict[str, tuple[Array, Array]]:
         """For each observation, what is expected and the noise's own number, which broadcast to draws by values."""
@@ -81,9 +78,4 @@ class Likelihood:
         return np.sum([np.ascontiguousarray(terms).sum(axis=1) for terms in parts], axis=0)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuilt, (pickle.dumps((self.model, self.rtol)),)
-
-
-@lru_cache(maxsize=4)
-def _rebuilt(arguments: bytes) -> Likelihood:
-    return Likelihood(*pickle.loads(arguments))
+        return built_once(Likelihood, self.model, self.rtol)

@@ -6,7 +6,7 @@ from scipy.special import gammaln
 from nipahsa.fitting.prior import Prior
 from nipahsa.formulas.graph import Array
 
-_DEGREES, _COMPONENTS, _ROUNDS, _RUNS_A_NUMBER = 6, 4, 6, 1
+_DEGREES, _COMPONENTS, _ROUNDS = 6, 4, 6
 
 
 class Mixture:
@@ -17,7 +17,7 @@ class Mixture:
         self._whole = np.atleast_2d(np.cov(points.T)) + 1e-14 * np.eye(size)
         members = np.ones((1, count))
         self._maximise(points, members)
-        if (parts := min(most, count // (_RUNS_A_NUMBER * (size + 1) * (size + 2)))) > 1:
+        if (parts := min(most, count // ((size + 1) * (size + 2)))) > 1:
             white = (points - self._means[0]) @ self._inverses[0].T
             seeds = white[rng.choice(count, parts, replace=False)]
             nearest = ((seeds**2).sum(axis=1)[:, None] - 2 * seeds @ white.T).argmin(axis=0)

@@ -22,7 +22,7 @@ _SAVE_EVERY = 1.0  # seconds
 
 @dataclass
 class Sample:
-    """`points` is by run, particle and coordinate. `spread` compares the variance between runs with that within."""
+    """`points` is by run, particle and coordinate."""
 
     runs: list[Particles]
     solves: int

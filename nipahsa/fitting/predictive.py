@@ -9,9 +9,9 @@ from nipahsa.fitting.noise import log_probability, simulated
 from nipahsa.formulas.graph import Array
 from nipahsa.model.observations import Observation
 from nipahsa.remarks import Kind, Remark
+from nipahsa.result import BANDS
 
 DRAWS = 2000
-_QUANTILES = {"q025": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q975": 0.975}
 
 
 def predictive(likelihood: Likelihood, draws: pd.DataFrame, seed: int) -> tuple[pd.DataFrame, list[Remark]]:
@@ -30,8 +30,8 @@ def predictive(likelihood: Likelihood, draws: pd.DataFrame, seed: int) -> tuple[
         else:
             rows = {"time": one.times if one.kind != "output" else np.nan, "value": np.nan, "observed": one.values}
             new = simulated(one.noise, expected, spread, rng)
-        bands = np.quantile(new, list(_QUANTILES.values()), axis=0, method="inverted_cdf")
-        table = pd.DataFrame({"observation": name, **rows, **dict(zip(_QUANTILES, bands, strict=True))})
+        bands = np.quantile(new, list(BANDS.values()), axis=0, method="inverted_cdf")
+        table = pd.DataFrame({"observation": name, **rows, **dict(zip(BANDS, bands, strict=True))})
         parts.append(table.assign(inside=table["observed"].between(table["q025"], table["q975"])))
         remarks += _misfit(name, parts[-1], new)
     return pd.concat(parts, ignore_index=True), remarks

@@ -1,1 +1,1 @@
-"""Results for readers: figures, tables in several formats, and the HTML report."""
+"""The HTML report: its sentences, its sections and the files beside it."""

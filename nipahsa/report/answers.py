@@ -135,8 +135,8 @@ def cause(study: Study, keys: Collection[str]) -> Answer | None:
         name, symbol = called(model, str(row.parameter)), plain_symbol(str(row.parameter))
         size = f"{'elasticity' if ranking.method == 'local' else 'PRCC'} {row.estimate:+.2f}"
         if row.index in ("ST", "shapley"):
-            rough = row.high - row.low > 0.1
-            size = f"{'about ' * rough}{percent(min(max(round(row.estimate, 1), 0.1) if rough and row.estimate > 0.05 else row.estimate, 1))}"
+            rough, share = row.high - row.low > 0.1, min(row.estimate, 1)
+            size = "about " * rough + percent(max(round(share, 1), 0.1) if rough and share > 0.05 else share)
             size += " of the variance" * (not parts)
         article = "the " * (name != symbol and not name.startswith(("the ", "a ", "how ")))
         parts.append(f"{article}{name} ({f'{symbol}, ' * (symbol not in [name, *name.split()])}{size})")

@@ -75,10 +75,10 @@ _LATEX_ROWS, _WORKBOOK_ROWS = 1000, 4000
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class Report(Result):
-    """`path` is the page. `summary` is its first screen, by question, and `tables` are those exported beside it."""
+    """`path` is the page. `answers` are its first screen, by question, and `tables` are those exported beside it."""
 
     path: Path
-    summary: dict[str, str]
+    answers: dict[str, str]
     findings: list[str]
     tables: dict[str, pd.DataFrame]
 
@@ -86,10 +86,10 @@ class Report(Result):
         return pd.DataFrame({"finding": self.findings})
 
     def __repr__(self) -> str:
-        return "\n".join([*(f"{key} {text}" for key, text in self.summary.items()), *self._remarks(), str(self.path)])
+        return "\n".join([*(f"{key} {text}" for key, text in self.answers.items()), *self._remarks(), str(self.path)])
 
     def _repr_html_(self) -> str:
-        parts = [f"<p><b>{escape(key)}</b> {escape(text)}</p>" for key, text in self.summary.items()]
+        parts = [f"<p><b>{escape(key)}</b> {escape(text)}</p>" for key, text in self.answers.items()]
         return "".join([*parts, *(f"<p>{escape(text)}</p>" for text in [*self._remarks(), str(self.path)])])
 
 
@@ -193,7 +193,7 @@ def _write(study: Study, folder: OutputFolder) -> Report:
             files |= section.files
     result = Report(
         path=folder.path / "report.html",
-        summary={},
+        answers={},
         findings=[text for key in _FINDINGS_ORDER if key in parts for text in parts[key].findings],
         tables=tables,
         warnings=_collected(parts, "warnings") + model.doubts(),
@@ -201,8 +201,8 @@ def _write(study: Study, folder: OutputFolder) -> Report:
     )
     own = [text for section in parts.values() for text in section.warnings]
     grave = answers.undoing(study, done, own, result.failures)
-    result.summary = {"Warning:": " ".join(grave)} if grave else {}
-    result.summary |= {card["question"]: card["text"] for card in cards}
+    result.answers = {"Warning:": " ".join(grave)} if grave else {}
+    result.answers |= {card["question"]: card["text"] for card in cards}
     html = page.render(
         model=model,
         sections=[
@@ -239,7 +239,7 @@ def _answered(study: Study, section: Section, keys: list[str]) -> list[dict[str,
         with _kept_apart(section), style.applied():
             if answer := find(study, keys):
                 image = answer.figure and section.image(
-                    f"figures/summary-{name}", style.without_offsets(answer.figure()), answer.text
+                    f"figures/answer-{name}", style.without_offsets(answer.figure()), answer.text
                 )
                 link = answer.section if answer.section in keys else ""
                 cards.append({"question": question, "text": answer.text, "section": link, "image": image})

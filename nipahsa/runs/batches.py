@@ -16,7 +16,7 @@ import joblib
 from nipahsa import limits, progress
 from nipahsa.engine.solve import cancelled
 from nipahsa.errors import ComputationError
-from nipahsa.runs.cluster import on_cluster
+from nipahsa.runs.cluster import is_cluster, on_cluster
 from nipahsa.runs.design import Design
 from nipahsa.runs.processes import follow
 from nipahsa.runs.store import Arrays, Store, chunk_name
@@ -54,7 +54,7 @@ def in_parallel(
         n_jobs = limits.whole_number(n_jobs, "The number of jobs", 1)
     stop = threading.Event()
     tasks = (_Task(function, item, stop) for item in items)
-    if hasattr(backend, "wait_for_workers_timeout") and n_jobs != 1:
+    if is_cluster(backend) and n_jobs != 1:
         yield from on_cluster(backend, tasks)
         return
     own_processes = prefer == "processes" and isinstance(backend, joblib.parallel.LokyBackend)

@@ -15,6 +15,11 @@ LEAST_PATIENCE = 30  # seconds without any worker, which is enough for Dask to s
 _KEPT = "Runs that were saved are kept, and the same command carries on."
 
 
+def is_cluster(backend: object) -> bool:
+    """Whether this is joblib's backend for Dask, which is known by an attribute so as not to import Dask."""
+    return hasattr(backend, "wait_for_workers_timeout")
+
+
 def _portable() -> tuple[Callable[[], str], Callable[[bytes, str], tuple[str, Any]]]:
     """Inner functions travel whole, so a worker can run these without nipahsa, and say that it has none."""
 

@@ -1,9 +1,7 @@
 """Runs a model's flows as a Markov jump process, for one chunk of runs."""
 
-import pickle
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -19,7 +17,7 @@ from nipahsa.remarks import Kind, Remark
 from nipahsa.runs import flags
 from nipahsa.runs.chance import by_chance
 from nipahsa.runs.ode_plan import OdePlan
-from nipahsa.runs.plan import Chunk
+from nipahsa.runs.plan import Chunk, built_once
 from nipahsa.theory.inputs import all_inputs, nominal_inputs
 from nipahsa.theory.jump_process import jump_process
 from nipahsa.theory.next_generation import next_generation
@@ -151,9 +149,4 @@ class JumpPlan(OdePlan):
         return {flags.flag(flags.LEAPT, ""): leapt} if len(leapt) else {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuilt, (pickle.dumps((self.model, self.outputs, self.series, self.times, self.rtol, self.baseline)),)
-
-
-@lru_cache(maxsize=8)
-def _rebuilt(arguments: bytes) -> JumpPlan:
-    return JumpPlan(*pickle.loads(arguments))
+        return built_once(JumpPlan, self.model, self.outputs, self.series, self.times, self.rtol, self.baseline)

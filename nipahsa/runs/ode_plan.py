@@ -1,8 +1,6 @@
 """Solves a model's differential equations for one chunk of runs."""
 
-import pickle
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,17 +8,15 @@ import numpy as np
 from nipahsa.engine.solve import RTOL, Solution, solve
 from nipahsa.engine.system import STATUS_TEXT, Status
 from nipahsa.errors import InputError
-from nipahsa.formulas.graph import (
-    Array,
-    ordered,
-)
+from nipahsa.formulas.graph import Array, ordered
 from nipahsa.model.model import Model
 from nipahsa.remarks import Remark
 from nipahsa.runs.design import Design
 from nipahsa.runs.doubts import model_doubts, suspect_runs
-from nipahsa.runs.plan import Chunk, Plan
+from nipahsa.runs.plan import Chunk, Plan, built_once, chunk_size
 from nipahsa.runs.readout import Readout
 from nipahsa.theory.inputs import all_inputs, failures
+from nipahsa.theory.slopes import select
 
 Shared = tuple[Array | slice, Array | slice]  # the runs to work out, and for every run which of those it takes
 _ALL: Shared = slice(None), slice(None)
@@ -36,8 +32,7 @@ def _shared(part: Design, names: set[str]) -> Shared:
 
 
 def _some(inputs: Mapping[str, Any], count: int, runs: Array | slice) -> tuple[dict[str, Any], int]:
-    chosen = {name: x[runs] if np.ndim(x) else x for name, x in inputs.items()}
-    return chosen, count if isinstance(runs, slice) else len(runs)
+    return select(inputs, runs), count if isinstance(runs, slice) else len(runs)
 
 
 def checked_rtol(rtol: float) -> float:
@@ -63,8 +58,7 @@ class OdePlan(Plan):
         self.outputs, self.series, self.times = list(outputs), list(series), list(times)
         self.readout = Readout(model, outputs, series)
         held = len(self.outputs) + len(self.times) * len(self.readout.system.traces if self.readout.system else ())
-        cost = len(ordered(model.equations.values()))
-        self.runs_per_chunk = int(np.clip(min(2_000_000 // cost, 2_000_000 // held), 64, 8192))
+        self.runs_per_chunk = chunk_size(len(ordered(model.equations.values())), held)
 
     def question(self) -> dict[str, Any]:
         return {
@@ -127,10 +121,4 @@ class OdePlan(Plan):
         return suspect_runs(self.readout, values, solution)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuilt, (pickle.dumps((self.model, self.outputs, self.series, self.times, self.rtol)),)
-
-
-@lru_cache(maxsize=8)
-def _rebuilt(arguments: bytes) -> OdePlan:
-    """A worker builds and compiles each plan once, however many chunks it is sent."""
-    return OdePlan(*pickle.loads(arguments))
+        return built_once(OdePlan, self.model, self.outputs, self.series, self.times, self.rtol)

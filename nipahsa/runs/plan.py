@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import pickle
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, Literal
 
 from nipahsa.formulas.graph import Array
@@ -76,3 +78,19 @@ class Plan(ABC):
     def notes(self) -> list[Remark]:
         """How to read them."""
         return []
+
+
+def chunk_size(cost: int, held: int) -> int:
+    """Runs to a chunk, given the operations in a run's equations and the numbers that it keeps."""
+    return min(max(2_000_000 // max(cost, held), 64), 8192)
+
+
+def built_once(make: Callable[..., object], *arguments: object) -> tuple[Any, ...]:
+    """For `__reduce__`: a worker builds and compiles the object once, however many chunks it is sent."""
+    return _built, (pickle.dumps((make, arguments)),)
+
+
+@lru_cache(maxsize=16)
+def _built(recipe: bytes) -> object:
+    make, arguments = pickle.loads(recipe)
+    return make(*arguments)

@@ -29,6 +29,7 @@ def analyze(
     `source` is the result of `evaluate` or a folder of saved runs; or a design, or the file that it wrote,
     with the simulator's `results`; or any table of parameter values, with the outputs in `results` or in
     those of its own columns that `outputs` names. By default the method is the design's own, or else PRCC.
+    `refine` narrows the intervals of Sobol indices, from the same runs.
     """
     wanted = listed(outputs)
     if isinstance(source, str | os.PathLike) and os.path.isdir(source):

@@ -12,7 +12,7 @@ _STEP = 1e-4
 Computation = Callable[[Mapping[str, Any], int], dict[str, Array]]
 
 
-def select(values: Mapping[str, Any], runs: Array) -> dict[str, Any]:
+def select(values: Mapping[str, Any], runs: Array | slice) -> dict[str, Any]:
     return {name: value[runs] if np.ndim(value) else value for name, value in values.items()}
 
 
