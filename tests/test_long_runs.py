@@ -160,7 +160,7 @@ def cluster(tmp_path):
             process.wait()
 
 
-def test_a_dask_cluster_gives_the_local_numbers_even_if_a_worker_dies(cli, cluster):
+def test_a_dask_cluster_gives_the_local_numbers_even_if_a_worker_dies(cli, cluster, monkeypatch):
     from contextlib import contextmanager
 
     from distributed import Client
@@ -184,11 +184,9 @@ def test_a_dask_cluster_gives_the_local_numbers_even_if_a_worker_dies(cli, clust
 
     with Client(address, timeout=90) as client, joblib.parallel_config(backend="dask"):
         client.wait_for_workers(2, timeout=90)
-        token = progress.display.set(kill_part_way)
-        try:
+        with monkeypatch.context() as patch:
+            patch.setattr(progress, "task", kill_part_way)
             remote = nipahsa.sobol(model, n=8192).runs.values
-        finally:
-            progress.display.reset(token)
         compiled = client.run(lambda: sys.modules["nipahsa.engine.solve"]._solver.cache_info().currsize)
     assert killed_with_work_left.is_set() and list(compiled.values()) == [1] and np.array_equal(remote, local)
     arguments = ["rank", "sultana2016", "--format", "csv"]
