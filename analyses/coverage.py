@@ -52,6 +52,19 @@ MODELS |= {
         _UNIT,
     ),
 }
+_CORNER, _SHARPNESS = np.array([0.3, 0.5, 0.7, 0.9]), 12 / np.arange(1, 13)
+
+
+def _of_columns(function, size: int) -> nipahsa.FunctionModel:
+    return _model(lambda **x: function(np.column_stack(list(x.values()))), "abcdefghijkl"[:size], _UNIT)
+
+
+# These three had no part in choosing how far refined intervals are widened.
+MODELS |= {
+    "maximum": _of_columns(lambda x: x.max(axis=1), 6),
+    "corner": _of_columns(lambda x: 1.0 * (x < _CORNER).all(axis=1), 4),
+    "peak": _of_columns(lambda x: 1 / (1 + (_SHARPNESS * (x - 0.5)) ** 2).prod(axis=1), 12),
+}
 _COVARIANCE = 0.8 ** abs(np.subtract.outer(np.arange(8), np.arange(8)))
 _LINEAR = np.array([2, 0, -1, 0, 0, 1, 0, 0.5])
 
@@ -107,7 +120,16 @@ def _hard_shares() -> dict:
         """Both of two correlated normals pass the level, by Owen's T."""
         return (p - 2 * special.owens_t(level, np.sqrt((1 - share) / (1 + share))) - p * p) / (p - p * p)
 
+    def of_the_largest(known):
+        """The variance of the mean of the largest of 6, given some of them."""
+        power = 7 - known
+        return np.full(6, known / (known + 2 * power) - (known / (known + power)) ** 2) / power**2
+
+    height = 2 * np.arctan(_SHARPNESS / 2) / _SHARPNESS
     return {
+        "maximum": {"S1": of_the_largest(1) / of_the_largest(6), "ST": 1 - of_the_largest(5) / of_the_largest(6)},
+        "corner": _of_a_product(1 / _CORNER - 1),
+        "peak": _of_a_product((height + 1 / (1 + _SHARPNESS**2 / 4)) / (2 * height**2) - 1),
         "threshold": {"S1": explained(shares), "ST": 1 - explained(1 - shares)},
         "heavy tail": _of_a_product(np.expm1(_SDS**2)),
         "fast waves": _of_a_product(_WAVES**2 / 2),

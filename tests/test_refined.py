@@ -31,7 +31,7 @@ def test_ishigami_is_right_to_three_digits_from_the_same_runs():
     assert index(refined, "ST").to_numpy() == approx([*ISHIGAMI_ST, 0], abs=5e-4) and index(refined, "ST")["x4"] == 0
 
 
-@pytest.mark.parametrize("function", ["threshold", "heavy tail", "fast waves"])
+@pytest.mark.parametrize("function", ["threshold", "heavy tail", "fast waves", "maximum", "corner"])
 def test_a_poor_fit_costs_width_and_not_truth(function):
     truth = coverage.truths("refine")[function]
     assert np.mean([coverage._covered("refine", function, truth, seed)["covered"] for seed in range(25)]) >= 0.93
