@@ -255,6 +255,10 @@ def written_size(roots: Sequence[Expr]) -> int:
     return sum(size[root] for root in roots)
 
 
+def any_complex(values: Iterable[Any]) -> bool:
+    return any(dtype.kind == "c" for dtype in {np.asarray(x).dtype for x in values})
+
+
 class Evaluator:
     """Evaluates fixed expressions on NumPy arrays, real or complex, that broadcast together."""
 
@@ -283,7 +287,7 @@ class Evaluator:
     def matrix(self, values: Mapping[str, Any], count: int) -> Array:
         """A row for each expression and a column for each of `count` runs."""
         rows = self(values)
-        result = np.empty((len(rows), count), complex if any(map(np.iscomplexobj, rows)) else float)
+        result = np.empty((len(rows), count), complex if any_complex(rows) else float)
         for index, row in enumerate(rows):
             result[index] = row
         return result

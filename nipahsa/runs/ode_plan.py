@@ -24,7 +24,8 @@ _ALL: Shared = slice(None), slice(None)
 
 def _shared(part: Design, names: set[str]) -> Shared:
     """Within a block of a Sobol design, many runs agree in all of `names`."""
-    _, first, place = np.unique(part.from_second[:, np.isin(part.names, list(names))], True, True, axis=0)
+    felt = np.packbits(part.from_second[:, [name in names for name in part.names]], axis=1)
+    _, first, place = np.unique([row.tobytes().hex() for row in felt], True, True)
     if len(first) == part.block:
         return _ALL
     rows = np.arange(len(part.base))[:, None]

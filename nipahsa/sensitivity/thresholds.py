@@ -116,7 +116,7 @@ def thresholds(model: Model, *, output: str = "R0", level: float = 1.0) -> Thres
         above = excess(scan)
         # A crossing may lie between the last point with a value and the edge of the values that have one.
         edges = [
-            _last_where(lambda x: ~np.isnan(excess(x)), *(scan[[k + 1, k]] if np.isnan(above[k]) else scan[[k, k + 1]]))
+            _edge(lambda x: ~np.isnan(excess(x)), *(scan[[k + 1, k]] if np.isnan(above[k]) else scan[[k, k + 1]]))
             for k in np.flatnonzero(np.diff(np.isnan(above)))
         ]
         if edges:
@@ -181,6 +181,13 @@ def thresholds(model: Model, *, output: str = "R0", level: float = 1.0) -> Thres
         result.warnings.append(Remark(Kind.R0_POPULATION, text, [output], growing))
     result.warnings += plan.doubts() + at_nominal_values(plan({}, 1).flags)
     return result
+
+
+def _edge(defined: Callable[..., Array], start: float, end: float) -> float:
+    """Most often only 0 itself has no value, which one batch can show."""
+    if end == 0 and defined(closer := start * 2.0 ** -np.arange(56)).all():
+        return closer[-1]
+    return _last_where(defined, start, end)
 
 
 def _last_where(holds: Callable[..., Array], start: float, end: float) -> float:

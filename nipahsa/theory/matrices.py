@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from nipahsa.formulas.calculus import Entries
-from nipahsa.formulas.graph import Array, Evaluator
+from nipahsa.formulas.graph import Array, Evaluator, any_complex
 from nipahsa.formulas.spectra import eigenvalues
 
 
@@ -48,7 +48,7 @@ def solve_each(stack: Array, right_sides: Array) -> Array:
 class MatrixBatch:
     def __init__(self, entries: Mapping[tuple[int, int], Any], size: int, count: int) -> None:
         self.entries, self.size, self.count = entries, size, count
-        self.dtype = complex if any(map(np.iscomplexobj, entries.values())) else float
+        self.dtype = complex if any_complex(entries.values()) else float
 
     @property
     def _blocks(self) -> list[list[int]]:
@@ -71,7 +71,8 @@ class MatrixBatch:
 
     def solve(self, right_sides: Array) -> Array:
         """Both the argument and the result are by row, right side and run."""
-        x = right_sides.astype(np.result_type(self.dtype, right_sides))
+        x = np.empty((*right_sides.shape[:2], self.count), np.result_type(self.dtype, right_sides))
+        x[...] = right_sides
         by_row: dict[int, list[int]] = {}
         for i, j in self.entries:
             by_row.setdefault(i, []).append(j)
@@ -80,13 +81,22 @@ class MatrixBatch:
                 for i in block:
                     for j in sorted(set(by_row.get(i, ())).difference(block)):
                         x[i] -= self.entries[i, j] * x[j]
-                x[block] = solve_each(self.dense(block), x[block].transpose(2, 0, 1)).transpose(1, 2, 0)
+                if len(block) == 1:
+                    x[i] /= self.entries.get((i, i), 0)
+                else:
+                    x[block] = solve_each(self.dense(block), x[block].transpose(2, 0, 1)).transpose(1, 2, 0)
         return x
 
     def growth_rate(self) -> Array:
         """The largest real part of an eigenvalue."""
-        rates = [eigenvalues(self.dense(block).real).real.max(axis=1) for block in self._blocks]
-        return np.max(rates, axis=0) if rates else np.full(self.count, -np.inf)
+        largest = np.full(self.count, -np.inf)
+        for block in self._blocks:
+            if len(block) == 1:
+                rate = np.real(self.entries.get((block[0], block[0]), 0))
+            else:
+                rate = eigenvalues(self.dense(block).real).real.max(axis=1)
+            largest = np.maximum(largest, rate)
+        return largest
 
 
 class MatrixFormula:
@@ -98,3 +108,7 @@ class MatrixFormula:
 
     def __call__(self, values: Mapping[str, Any], count: int) -> MatrixBatch:
         return MatrixBatch(dict(zip(self.entries, self._evaluate(values), strict=True)), self.size, count)
+
+    def stacked(self, values: Mapping[str, Any], count: int) -> Array:
+        """By entry and run."""
+        return self._evaluate.matrix(values, count)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -46,10 +46,18 @@ class Block:
     new: MatrixFormula
     transitions: MatrixFormula
 
-    @property
+    @cached_property
     def entry_rows(self) -> list[int]:
         """The states that new infections enter."""
         return sorted({i for i, _ in self.new.entries})
+
+    @cached_property
+    def by_source(self) -> dict[int, Array]:
+        """For each state that infects: the places in `entry_rows` that it feeds, and those entries of `new`."""
+        found: dict[int, list[tuple[int, int]]] = {}
+        for k, (i, j) in enumerate(self.new.entries):
+            found.setdefault(j, []).append((self.entry_rows.index(i), k))
+        return {j: np.array(pairs).T for j, pairs in found.items()}
 
     @property
     def name(self) -> str:
@@ -279,15 +287,13 @@ next_generation = lru_cache(maxsize=32)(NextGeneration)
 
 
 def _block_number(block: Block, point: Mapping[str, Any], count: int) -> tuple[Array, dict[str, Array]]:
-    new, transitions = block.new(point, count), block.transitions(point, count)
-    nowhere = np.zeros(count, bool)
-    finite, negative = ~nowhere, nowhere
-    for entry in [*new.entries.values(), *transitions.entries.values()]:
-        finite = finite & np.isfinite(entry)
-    for entry in new.entries.values():
-        negative = negative | (np.real(entry) < 0)
+    new, transitions = block.new.stacked(point, count), block.transitions(point, count)
+    place = {position: k for k, position in enumerate(block.new.entries)}
+    finite, negative = np.isfinite(new).all(axis=0), (new.real < 0).any(axis=0)
     for (i, j), entry in transitions.entries.items():
-        negative = negative | ((i != j) & (np.real(entry) > 1e-12 * abs(new.entries.get((i, j), 0))))
+        finite &= np.isfinite(entry)
+        if i != j:
+            negative |= np.real(entry) > (1e-12 * abs(new[place[i, j]]) if (i, j) in place else 0)
     lasting = transitions.subtracted_from(0).growth_rate() >= 0
     where = listing(block.states, 4)
     problems = {
@@ -299,11 +305,10 @@ def _block_number(block: Block, point: Mapping[str, Any], count: int) -> tuple[A
     if not rows:
         return np.zeros(count), problems
     # Only the rows and columns of states that new infections enter bear on the spectrum of F V^-1.
-    time_spent = transitions.solve(np.repeat(np.eye(new.size)[:, rows, None], count, axis=2))
-    matrix = np.zeros((len(rows), len(rows), count), np.result_type(new.dtype, time_spent))
+    time_spent = transitions.solve(np.eye(transitions.size)[:, rows, None])
+    matrix = np.zeros((len(rows), len(rows), count), np.result_type(new, time_spent))
     with np.errstate(all="ignore"):
-        reached = [np.flatnonzero(row.any(axis=1)) for row in time_spent]
-        for (i, j), entry in new.entries.items():
-            columns = reached[j][0] if len(reached[j]) == 1 else slice(None)
-            matrix[rows.index(i), columns] += entry * time_spent[j, columns]
+        for j, (targets, entries) in block.by_source.items():
+            for column in np.flatnonzero(time_spent[j].any(axis=1)):
+                matrix[targets, column] += new[entries] * time_spent[j, column]
     return dominant_eigenvalue(matrix.transpose(2, 0, 1)), problems
