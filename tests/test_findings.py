@@ -100,6 +100,12 @@ def test_a_parameter_can_be_fixed_only_if_it_is_idle_in_every_choice_too():
     assert "none can safely be fixed" in on_fixing(algebraic({"f": "a + b + c"}, ranges)) and "none can" not in alone
 
 
+def test_without_choices_the_ranking_itself_says_what_can_be_fixed(tmp_path):
+    model = algebraic({"f": "10*a + 0.8*b + 0.6*c", "g": "a + d"}, unit_ranges(*"abcd"))
+    text = " ".join(nipahsa.write_report(model, tmp_path, sections=["ranking"], n=256).findings)
+    assert "b and c can be fixed" in text and f"together they have at most {1 / 101:.1%}" in text
+
+
 def on_ranges(formula, ranges, n):
     comparison = nipahsa.compare_ranges(algebraic({"f": formula}, ranges), n=n)
     return " ".join(findings.robustness(comparison)), comparison

@@ -138,7 +138,7 @@ def fixable(model: Model, ranking: Ranking, fixed: Sequence[str], together: floa
             f"variance{where}, and together they have at most {max(together, 0.001):.1%}."
         )
     if rest := [name for name in idle if name not in fixed]:
-        why = f"for what a {options.replace(' and ', ' or ')} changes" if options else "on a second sample"
+        why = f"for what a {options.replace(' and ', ' or ')} changes" if options else "for the objective"
         sentences.append(f"{listing(rest)}: negligible in the baseline, but not shown to be so {why}. Do not fix them.")
     return sentences
 

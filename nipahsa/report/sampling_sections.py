@@ -94,11 +94,11 @@ def ranking(study: Study, section: Section) -> None:
     section.remarks(result)
     s, idle = study.settings, findings.idle_parameters(result)
     checked = idle and study.main_method == "sobol" and not result.failures and not study.by_chance
-    fixed = (
-        fixable(study.model, study.outputs, idle, min(s.n, 1024), s.seed, s.rtol, study.n_jobs)
-        if checked
-        else ([], 0.0)
-    )
+    fixed: tuple[list[str], float] = [], 0.0
+    if checked and (study.model.scenarios or study.model.controls or study.model.objective):
+        fixed = fixable(study.model, study.outputs, idle, min(s.n, 1024), s.seed, s.rtol, study.n_jobs)
+    elif checked:
+        fixed = idle, result.main_rows().query("parameter in @idle").groupby("output")["high"].sum().max()
     section.findings += [
         *findings.drivers(
             study.model,
