@@ -17,7 +17,7 @@ from nipahsa.sensitivity.variance import sobol_indices, too_few_runs
 
 LEAST_N = 32
 _MARGIN = 1.2  # each half shaped the polynomial that judges the other, so their errors are not independent
-_FITTED_BLOCKS, _AT_ONCE = 512, 1024
+_FITTED_BLOCKS, _RUNS_AT_ONCE = 512, 20_000
 
 
 def _cube(design: Design) -> Array:
@@ -43,23 +43,29 @@ def refined_indices(design: Design, values: Array) -> Estimates:
     cube = _cube(design)
     group = {name: k for k, members in enumerate(design.factors.values()) for name in members}
     factor_of = np.array([group[name] for name in design.names])
-    y = (values - values.real.mean(axis=0)) / np.maximum(np.ptp(values.real, axis=0), 1e-300)
-    y = y.reshape(n, design.block, -1)[:, [*range(count + 1), -1]].T
-    terms = np.empty((len(y), 2 * count + 1, n))
+    centre, width = values.real.mean(axis=0), np.maximum(np.ptp(values.real, axis=0), 1e-300)
+
+    def scaled(rows: slice) -> Array:
+        """By output, run of a block, and block."""
+        return ((values.reshape(n, design.block, -1)[rows][:, [*range(count + 1), -1]] - centre) / width).T
+
+    terms = np.empty((len(width), 2 * count + 1, n))
+    step = min(max(_RUNS_AT_ONCE // count, 64), 1024)
     for fit, judged in ((0, n // 2), (n // 2, 0)):
         rows = slice(fit, fit + min(n // 2, _FITTED_BLOCKS))
         table = Table(cube[rows], factor_of)
-        fits = [fitted(table, (one[1:-1, rows] - one[0, rows]).real) for one in y]
-        for start in range(judged, judged + n // 2, _AT_ONCE):
-            rows = slice(start, min(start + _AT_ONCE, judged + n // 2))
+        fits = [fitted(table, (one[1:-1] - one[0]).real) for one in scaled(rows)]
+        for start in range(judged, judged + n // 2, step):
+            rows = slice(start, min(start + step, judged + n // 2))
             table = Table(cube[rows], factor_of)
-            for out, one, polynomial in zip(terms, y, fits, strict=True):
-                out[:, rows] = _block_terms(table, one[:, rows], *polynomial)
+            for out, one, polynomial in zip(terms, scaled(rows), fits, strict=True):
+                out[:, rows] = _block_terms(table, one, *polynomial)
     variance = terms[:, -1:].mean(axis=2, keepdims=True)
     variance = np.where(variance > 0, variance, np.nan)
     for name, own in (("S1", terms[:, :count]), ("ST", terms[:, count:-1])):
         estimate = own.mean(axis=2, keepdims=True) / variance
-        reach = _half_width((own - estimate * terms[:, -1:]) / variance)
+        errors = ((own[k] - estimate[k] * terms[k, -1]) / variance[k] for k in range(len(own)))
+        reach = np.array([_half_width(one) for one in errors])
         estimates.indices[name] = Index.around(list(design.factors), estimate[..., 0].T, reach.T)
     estimates.warnings = too_few_runs(estimates.indices["S1"], estimates.indices["ST"], n, refined=True)
     return estimates
