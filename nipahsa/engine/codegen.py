@@ -42,7 +42,6 @@ class Kernels:
         )
         parsed = llvm.parse_assembly("\n".join([*sorted(module.declarations), *module.lines]))
         # The code lives as long as the engine, and reads the tables where they lie.
-        # The code holds the addresses of the tables, so they must live as long.
         self._engine, self._tables = llvm.create_mcjit_compiler(parsed, machine), module.tables
         # At worst every value is spilled.
         self.stack_bytes = 8 * lanes * len(module.lines) if len(module.lines) > _SMALL_MODULE_LINES else 0

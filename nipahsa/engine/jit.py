@@ -30,7 +30,7 @@ AT_ONCE = 16
 def _sample(
     typing_context: Any, terms: Any, stride: Any, order: Any, times: Any, start: Any, end: Any, out: Any
 ) -> Any:
-    """Evaluate a polynomial at `AT_ONCE` times less `start`, and count those before `end`.
+    """Evaluate a polynomial of even order at `AT_ONCE` times less `start`, and count those before `end`.
 
     `terms`, which lie `stride` apart, `times` and `out` are addresses.
     """
@@ -50,11 +50,17 @@ def _sample(
             )
 
         times = builder.load(builder.inttoptr(times, vector.as_pointer()), align=8)
-        x, total = builder.fsub(times, spread(start)), cgutils.alloca_once_value(builder, term(order))
-        with cgutils.for_range(builder, order) as loop:
-            product = builder.fmul(builder.load(total), x, flags=["contract"])
-            power = builder.sub(builder.sub(order, whole(1)), loop.index)
-            builder.store(builder.fadd(product, term(power), flags=["contract"]), total)
+        x = builder.fsub(times, spread(start))
+        square = builder.fmul(x, x)
+
+        def fused(a: Any, b: Any, c: Any) -> Any:
+            return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
+
+        # Pairs of terms need not wait for each other.
+        total = cgutils.alloca_once_value(builder, term(order))
+        with cgutils.for_range_slice(builder, order, whole(0), whole(-2), inc=False) as (power, _):
+            pair = fused(term(builder.sub(power, whole(1))), x, term(builder.sub(power, whole(2))))
+            builder.store(fused(builder.load(total), square, pair), total)
         builder.store(builder.load(total), builder.inttoptr(out, vector.as_pointer()), align=8)
         before = builder.bitcast(builder.fcmp_ordered("<", times, spread(end)), ir.IntType(AT_ONCE))
         return builder.zext(builder.ctpop(before), whole)
