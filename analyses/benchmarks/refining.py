@@ -1,6 +1,8 @@
 """Refined Sobol indices of infections on one core: against plain ones, and against sparse polynomial chaos."""
 
+import time
 from functools import partial
+from itertools import product
 
 import numpy as np
 import openturns as ot
@@ -10,10 +12,13 @@ import nipahsa
 from analyses.benchmarks.timing import best_times, one_core
 from nipahsa.runs.sampling import unit_cube
 
-MODELS, N, SEEDS = ("loyinmi2024", "goswami2022", "omede2021"), 256, 3
+MODELS, SEEDS = ("loyinmi2024", "goswami2022", "omede2021"), 3
+# The degrees that OpenTURNS gets at each n. Higher ones take minutes.
+DEGREES = {128: (2, 3), 1024: (2,), 8192: ()}
 
 
-def _indices(ranking) -> np.ndarray:
+def _refined(model: nipahsa.Model, n: int, seed: int) -> np.ndarray:
+    ranking = nipahsa.sobol(model, outputs="infections", n=n, seed=seed, refine=True, n_jobs=1)
     return (
         ranking.to_frame()
         .pivot(index="index", columns="parameter", values="estimate")[ranking.runs.design.names]
@@ -50,16 +55,21 @@ def precision() -> pd.DataFrame:
 
 def chaos() -> pd.DataFrame:
     """The mean over seeds of the largest error of any S1 or ST, and the time, for the same number of runs."""
+    ot.TBB.SetThreadsNumber(1)
+    ot.ResourceMap.SetAsString(
+        "LeastSquaresMetaModelSelection-DecompositionMethod", "Cholesky"
+    )  # quicker than its default
     rows = []
-    with one_core():
-        for name in MODELS:
-            model = nipahsa.load(name)
-            rank = partial(nipahsa.sobol, model, outputs="infections", refine=True, n_jobs=1)
-            truth, runs = _indices(rank(n=65536, seed=SEEDS)), N * (len(model.uncertain) + 2)
-            methods = {"refined": lambda seed, rank=rank: _indices(rank(n=N, seed=seed))}
-            methods |= {f"OpenTURNS, degree {degree}": partial(_chaos, model, runs, degree) for degree in (2, 3, 4)}
-            times = best_times({key: partial(method, 0) for key, method in methods.items()}, 1)
-            for key, method in methods.items():
-                error = np.mean([abs(method(seed) - truth).max() for seed in range(SEEDS)])
-                rows.append((name, key, error, times[key], times[key] / times["refined"]))
-    return pd.DataFrame(rows, columns=["model", "method", "error", "seconds", "times ours"])
+    for name in MODELS:
+        model = nipahsa.load(name)
+        truth = _refined(model, 65536, SEEDS)
+        for n, degrees in DEGREES.items():
+            runs = n * (len(model.uncertain) + 2)
+            methods = {"refined": partial(_refined, model, n)}
+            methods |= {f"OpenTURNS, degree {degree}": partial(_chaos, model, runs, degree) for degree in degrees}
+            for (key, method), seed in product(methods.items(), range(SEEDS)):
+                with one_core():
+                    start = time.perf_counter()
+                    rows.append((name, n, key, abs(method(seed) - truth).max(), time.perf_counter() - start))
+    table = pd.DataFrame(rows, columns=["model", "n", "method", "error", "seconds"])
+    return table.groupby(["model", "n", "method"], sort=False).agg({"error": "mean", "seconds": "min"}).reset_index()
