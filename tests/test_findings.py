@@ -106,6 +106,13 @@ def test_without_choices_the_ranking_itself_says_what_can_be_fixed(tmp_path):
     assert "b and c can be fixed" in text and f"together they have at most {1 / 101:.1%}" in text
 
 
+@pytest.mark.parametrize(("formula", "advised"), [("exp(2*a) + b", True), ("max(exp(2*a) - 1, 0)*b", False)])
+def test_a_logarithm_is_advised_only_where_every_run_has_one(formula, advised):
+    ranking = nipahsa.sobol(algebraic({"f": formula}, {"a": {"normal": {"mean": 0, "sd": 1}}} | unit_ranges("b")))
+    text = " ".join(ranking.warnings)
+    assert "extreme runs" in text and ("logarithm" in text) == advised
+
+
 def on_ranges(formula, ranges, n):
     comparison = nipahsa.compare_ranges(algebraic({"f": formula}, ranges), n=n)
     return " ".join(findings.robustness(comparison)), comparison

@@ -190,7 +190,9 @@ def _estimate(
     found.warnings += [(int(columns[k]), text) for k, text in diagnosis.inaccuracy(spread, accuracy) if varies[k]]
     if method.uses_variance:
         heavy = np.einsum("or,or->o", by_output, by_output) / len(y) > diagnosis.HEAVY_KURTOSIS * variance**2
-        found.warnings += [(int(k), diagnosis.HEAVY_TAIL) for k in columns[heavy & varies]]
+        # A mean of replicates may be above 0 where single ones are not.
+        positive = (y.min(axis=0) > 0) & ~given.imag.any(axis=0)
+        found.warnings += [(int(columns[k]), diagnosis.heavy_tail(positive[k])) for k in np.flatnonzero(heavy & varies)]
     columns = columns[varies]
     with np.errstate(over="ignore"):
         found.variance[columns] = spread[varies] ** 2

@@ -18,12 +18,17 @@ MISSED = Remark(
     Kind.UNRESOLVED, "not resolved: it varies only between the levels of the grid. Use more levels, or sobol."
 )
 CHANCE = Remark(Kind.RANDOM, "not resolved: its mean varies too little to show through chance. Raise the replicates.")
-HEAVY_TAIL = Remark(
-    Kind.HEAVY_TAIL,
-    "a few extreme runs carry most of its variance, so these indices settle slowly and their intervals may be too "
-    'narrow. Rank its logarithm (the output "log(NAME)"), or use prcc or pawn.',
-)
 HEAVY_KURTOSIS = 50
+
+
+def heavy_tail(positive: bool = False) -> Remark:
+    """A logarithm is advised only for an output that is known to have one in every run."""
+    remedy = 'Rank its logarithm (the output "log(NAME)"), or use' if positive else "Compare with"
+    return Remark(
+        Kind.HEAVY_TAIL,
+        "a few extreme runs carry most of its variance, so these indices settle slowly and their intervals may be too "
+        f"narrow. {remedy} prcc or pawn.",
+    )
 
 
 def undefined_because(spread: Array, size: Array, accuracy: Array | None) -> list[Remark | None]:

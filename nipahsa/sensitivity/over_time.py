@@ -64,7 +64,7 @@ def streamed_sobol(
         *support.withhold(method, estimates.indices, unsupported),
         *estimates.warnings,
         *diagnosis.inaccuracy(spread, accuracy),
-        *((int(k), diagnosis.HEAVY_TAIL) for k in np.flatnonzero(heavy)),
+        *((int(k), diagnosis.heavy_tail()) for k in np.flatnonzero(heavy)),
     ]
     found = Findings(estimates.indices, spread**2, [(k, text) for k, text in enumerate(why) if text], [], [])
     found.warnings = [(k, text) for k, text in doubts if defined[k]]
