@@ -45,3 +45,9 @@ def percent(share: float, error: float = 0) -> str:
         places = places_for(100 * share)
         return f"{rounded(100 * share, places - (places_for(200 * error) - 1 < places))}%"
     return "under 1%" if 0 < share < 0.01 else f"{share:.0%}"
+
+
+def share_of_variance(estimate: float, low: float, high: float) -> str:
+    """To the nearest tenth where the interval is wider than that."""
+    rough, share = high - low > 0.1, min(estimate, 1)
+    return "about " * bool(rough) + percent(max(round(share, 1), 0.1) if rough and share > 0.05 else share)

@@ -56,9 +56,8 @@ def precision() -> pd.DataFrame:
 def chaos() -> pd.DataFrame:
     """The mean over seeds of the largest error of any S1 or ST, and the time, for the same number of runs."""
     ot.TBB.SetThreadsNumber(1)
-    ot.ResourceMap.SetAsString(
-        "LeastSquaresMetaModelSelection-DecompositionMethod", "Cholesky"
-    )  # quicker than its default
+    # About twice as quick as its default.
+    ot.ResourceMap.SetAsString("LeastSquaresMetaModelSelection-DecompositionMethod", "Cholesky")
     rows = []
     for name in MODELS:
         model = nipahsa.load(name)

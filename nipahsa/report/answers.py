@@ -18,7 +18,7 @@ from nipahsa.report import findings
 from nipahsa.report.chance_findings import is_test
 from nipahsa.report.fit_sections import assumed
 from nipahsa.report.study import Study
-from nipahsa.rounding import percent, with_error, with_interval
+from nipahsa.rounding import percent, share_of_variance, with_error, with_interval
 from nipahsa.runs.simulation import simulate
 from nipahsa.sensitivity.table import INFLUENTIAL
 
@@ -135,9 +135,7 @@ def cause(study: Study, keys: Collection[str]) -> Answer | None:
         name, symbol = called(model, str(row.parameter)), plain_symbol(str(row.parameter))
         size = f"{'elasticity' if ranking.method == 'local' else 'PRCC'} {row.estimate:+.2f}"
         if row.index in ("ST", "shapley"):
-            rough, share = row.high - row.low > 0.1, min(row.estimate, 1)
-            size = "about " * rough + percent(max(round(share, 1), 0.1) if rough and share > 0.05 else share)
-            size += " of the variance" * (not parts)
+            size = share_of_variance(row.estimate, row.low, row.high) + " of the variance" * (not parts)
         article = "the " * (name != symbol and not name.startswith(("the ", "a ", "how ")))
         parts.append(f"{article}{name} ({f'{symbol}, ' * (symbol not in [name, *name.split()])}{size})")
     rivals = rows.drop(top.index)

@@ -14,7 +14,7 @@ from nipahsa.formulas.graph import LOGICAL, Array
 from nipahsa.model.model import Model
 from nipahsa.remarks import Kind, of_kind
 from nipahsa.report.exports import short
-from nipahsa.rounding import percent, with_interval
+from nipahsa.rounding import percent, share_of_variance, with_interval
 from nipahsa.sensitivity.analysis import Ranking
 from nipahsa.sensitivity.comparison import Comparison
 from nipahsa.sensitivity.table import INFLUENTIAL, NEGLIGIBLE
@@ -61,15 +61,9 @@ def drivers(model: Model, ranking: Ranking, outputs: list[str]) -> list[str]:
         # A parameter is described where it first appears.
         names = listing(name if name in introduced else _described(model, name) for name in top["parameter"])
         introduced.update(top["parameter"])
-        if ranking.method == "sobol":
-            sizes = (
-                f"total share{'s' * (len(top) > 1)} of variance {listing(f'{min(x, 1):.0%}' for x in top['estimate'])}"
-            )
-        elif ranking.method == "shapley":
-            sizes = (
-                f"Shapley share{'s' * (len(top) > 1)} of variance "
-                f"{listing(f'{min(x, 1):.0%}' for x in top['estimate'])}"
-            )
+        if kind := {"sobol": "total", "shapley": "Shapley"}.get(ranking.method):
+            shares = map(share_of_variance, top["estimate"], top["low"], top["high"])
+            sizes = f"{kind} share{'s' * (len(top) > 1)} of variance {listing(shares)}"
         else:
             sizes = (
                 f"{'elasticity' if ranking.method == 'local' else 'PRCC'} "
