@@ -66,8 +66,9 @@ def model(study: Study, section: Section) -> None:
     )
     section.table(
         "parameters",
-        by_name(parameters := model_tables.parameters(m), m),
+        shown := by_name(parameters := model_tables.parameters(m), m),
         "Parameters. A value or range without a source counts as assumed.",
+        folded=len(shown) > 12,
         whole=parameters,
     )
     for key, table, caption in (
