@@ -1,6 +1,6 @@
 """R0 by the next-generation matrix (van den Driessche and Watmough 2002, Math. Biosci. 180, 29-48)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from typing import Any
@@ -9,9 +9,9 @@ import numpy as np
 
 from nipahsa.errors import InputError, listing
 from nipahsa.formulas.calculus import Entries, jacobian, tangent
+from nipahsa.formulas.cancelling import felt_in
 from nipahsa.formulas.graph import (
     COMPARISONS,
-    LOGICAL,
     ONE,
     ZERO,
     Array,
@@ -34,7 +34,7 @@ from nipahsa.theory.periodic import Seasons
 from nipahsa.theory.slopes import with_slopes
 from nipahsa.theory.spillover import without_spillover
 
-_MOST_PROBED = 200
+_MOST_ELIMINATIONS = 5000
 _NO_STATE = "there is no stable disease-free state, or no single one"
 
 
@@ -62,6 +62,27 @@ class Block:
     @property
     def name(self) -> str:
         return block_name(self.states[(self.entry_rows or [0])[0]])
+
+    def felt(self, names: Collection[str]) -> set[str]:
+        """Those of `names` that can change the entries of F V^-1 on which R0 rests."""
+        new, size = self.new.entries, len(self.states)
+        # With these borders, eliminating the states leaves a sum of those entries, each with a weight of its own.
+        rows: dict[int, dict[int, Expr]] = {i: {} for i in range(size + 1)}
+        for (i, j), entry in self.transitions.entries.items():
+            rows[i][j] = entry
+        for (i, j), entry in new.items():
+            rows[i][size], rows[size][j] = symbol(f"@from{i}"), rows[size].get(j, ZERO) + symbol(f"@to{i}") * entry
+        steps = 0
+        for k in range(size):
+            pivot = rows.pop(k)
+            steps += len(pivot) * len(users := [row for row in rows.values() if k in row])
+            if steps > _MOST_ELIMINATIONS or k not in pivot:
+                return set(names_in([*new.values(), *self.transitions.entries.values()])).intersection(names)
+            diagonal = pivot.pop(k)
+            for row in users:
+                factor = row.pop(k) / diagonal
+                row |= {j: row.get(j, ZERO) - factor * entry for j, entry in pivot.items()}
+        return felt_in(rows[size].get(size, ZERO), names)
 
 
 @dataclass
@@ -205,27 +226,18 @@ class NextGeneration:
         )
 
     def inputs_behind(self, model: Model) -> dict[str, list[str]]:
-        """For R0 and each block's number, the inputs that it depends on.
+        """For R0 and each block's number, the inputs that it may depend on.
 
-        A rate may stand in F and V and still cancel, as that of onset does. Without a branch in the formulas, what
-        cancels at a few random points cancels everywhere.
+        A rate may stand in F and V and still cancel, as that of onset does.
         """
-        nodes = ordered([*self.F.values(), *self.V.values(), *self.disease_free.rates, *self.disease_free.start])
         if self.seasons or model.derived:
             return {name: list(model.values) for name in model.reproduction_names}
-        names = [node.name for node in nodes if node.name in model.values]
-        moves = {name: np.ones(len(names), bool) for name in model.reproduction_names}
-        if len(names) < _MOST_PROBED and not any(node.op in LOGICAL | {"min", "max", "abs"} for node in nodes):
-            rng, size = np.random.default_rng(0), len(names) + 1
-            factors = np.repeat(rng.uniform(0.9, 1, (len(names), 2)), size, 1) * np.tile(
-                1 - 0.05 * np.eye(len(names), size, 1), 2
-            )
-            varied = {name: (model.values[name] or 0.01) * row for name, row in zip(names, factors, strict=True)}
-            for name, value in self(model.values | varied, 2 * size).by_name.items():
-                value = value.reshape(2, size)
-                moves[name] = ~np.isclose(value[:, 1:], value[:, :1], 1e-12, 0).all(axis=0)
-            moves["R0"] = np.any(list(moves.values()), axis=0)
-        return {key: [name for name, moved in zip(names, row, strict=True) if moved] for key, row in moves.items()}
+        values, behind = model.values, dict[str, list[str]]()
+        at_rest = set(names_in([*self.disease_free.rates, *self.disease_free.start]))
+        for block in self._all_blocks:
+            felt = at_rest | block.felt(values)
+            behind |= {block_name(state): [name for name in values if name in felt] for state in block.states}
+        return behind | {"R0": list(dict.fromkeys(name for names in behind.values() for name in names))}
 
     @property
     def output_names(self) -> list[str]:
