@@ -69,11 +69,34 @@ def test_peaks_and_triggers_come_from_the_polynomial():
         ({"x": "k", "y": "x^40"}, K**40 * 10**41 / 41),
         ({"x": "k", "y": "exp(-(x - 3)^2/0.1)"}, np.sqrt(0.1 * np.pi) / K),
         ({"x": "k", "y": "exp(-(t - 5)^2/0.001)"}, np.sqrt(0.001 * np.pi) * K**0),
+        ({"y": "k*exp(50*(t - 10))", "x": "1"}, K / 50),
+        ({"x": "0", "y": "k/((1 + x)*(1 + exp(50*(t - 3))))"}, 3 * K),
         ({"x": "where(t > 5, k, 0)", "a": "x^2", "b": "a^2", "y": "b^2"}, K**8 * 5**15 / 63**2 / 15),
     ],
 )
 def test_what_a_series_cannot_see_is_not_missed(equations, exact):
     assert run(ode(equations, dict.fromkeys(equations, 0)), ["final(y)"])[0][:, 0] == approx(exact, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("series", "exact"),
+    [("k*sin(40*t)", lambda k, t: k * np.sin(40 * t)), ("tanh(50*(x - 3))", lambda k, t: np.tanh(50 * (k * t - 3)))],
+)
+def test_a_series_may_turn_faster_than_the_states(series, exact):
+    times = np.linspace(0, 10, 201)
+    found = run(ode({"x": "k"}, {"x": 0}), series=[series], times=times)[0]
+    assert found == approx(exact(K[:, None], times), abs=1e-5)
+
+
+def test_a_trigger_may_too():
+    events = {"e": {"when": "x + sin(20*pi*t) > 0.9", "set": {"n": "n + 1"}}}
+    found, by_series = run(ode({"x": "1e-4*k"}, {"x": 0, "n": 0}, events=events), ["final(n)"])
+    assert by_series and (found == 100).all()
+
+
+def test_a_peak_is_found_where_a_trough_follows_at_once():
+    found, by_series = run(ode({"x": "k*(t - 91)*(t - 97)"}, {"x": 0}, horizon=98), ["peak_time(x)"])
+    assert by_series and found == approx(91)
 
 
 @pytest.mark.parametrize("rate", ["-max(y, 0.5)*k", "1e6*(cos(t) - y)*k", "k*sqrt(1 - y)"])
@@ -110,6 +133,47 @@ def test_runs_that_are_shared_equal_those_worked_out(model, outputs):
     design = nipahsa.sample(model(), n=8, second_order=True)
     shared, apart = (nipahsa.evaluate(model(), x, outputs=outputs).values for x in (design, design.to_frame()))
     assert shared == approx(apart, rel=1e-5, nan_ok=True)
+
+
+def towns():
+    """Nearly apart, so that at the nominal values the last has no effect to the last digit."""
+    labels, mixing = list("abcdef"), np.eye(6) + 1e-3 * (np.eye(6, k=1) + np.eye(6, k=-1))
+    force = "b[p]*sum(mixing[p, j]*I[j] for j in p)/1000"
+    return nipahsa.load(
+        {
+            "horizon": 10,
+            "infected": ["I"],
+            "dimensions": {"p": labels},
+            "data": {"mixing[p, p]": mixing.tolist()},
+            "parameters": {"b[p]": {"uniform": [0.2, 0.4]}},
+            "states": {"S[p]": 999, "I[p]": 1},
+            "flows": {
+                "infection[p]": {"from": "S[p]", "to": "I[p]", "rate": f"{force}*S[p]"},
+                "recovery[p]": {"from": "I[p]", "rate": "0.2*I[p]"},
+            },
+        }
+    )
+
+
+@pytest.mark.parametrize("factor", ["floor(c)", "(1 - exp(-100*(c - 1)))", "(1 + 1e-13*c)", "max(c, 3.9)", None])
+def test_r0_is_shared_only_for_what_cancels_exactly(factor):
+    changes = {"parameters": {"c": {"uniform": [1, 4]}}, "definitions": {"incidence": f"{factor}*beta*S*I/10000"}}
+    model = sir(**changes) if factor else towns()
+    assert OdePlan(model, ["R0"]).reaching()["R0"] >= set(model.uncertain)
+    design = nipahsa.sample(model, n=64)
+    shared, apart = (nipahsa.evaluate(model, x, outputs="R0").values for x in (design, design.to_frame()))
+    assert shared == approx(apart, rel=1e-12)
+
+
+def test_the_rate_of_onset_cancels_unless_the_exposed_can_die():
+    def reaching(deaths):
+        equations = {"S": "-incidence", "E": f"incidence - (onset + {deaths})*E", "I": "onset*E - gamma*I"}
+        model = sir(
+            parameters={"onset": 0.2}, states={"E": 0}, equations=equations, infected={"E": "incidence", "I": 0}
+        )
+        return OdePlan(model, ["R0"]).reaching()["R0"]
+
+    assert "onset" not in reaching(0) and reaching(1e-20) >= {"onset", "beta", "gamma"}
 
 
 def test_a_parameter_that_cannot_reach_the_solution_costs_no_solve(monkeypatch):

@@ -11,6 +11,12 @@ _FUNCTIONS = _WAVES | {"log", "sqrt", "pow", "tanh", "atan"}
 PLAIN_DEGREE = 5
 
 
+def phases(roots: Sequence[Expr], states: Sequence[Expr]) -> list[Expr]:
+    """What the waves and exponentials of time alone are taken of."""
+    timed = dependents(roots, [TIME]) - dependents(roots, states)
+    return list(dict.fromkeys(node.args[0] for node in ordered(roots) if node.op in _WAVES and node in timed))
+
+
 def degree(roots: Sequence[Expr], states: Sequence[Expr]) -> float | None:
     """The highest power in which states and time are multiplied, or infinity if a function is taken of a state.
 

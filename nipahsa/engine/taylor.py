@@ -6,6 +6,7 @@ meets any trouble is handed to the Runge-Kutta methods, which decide whether it 
 
 from collections.abc import Sequence
 from functools import reduce
+from math import factorial
 
 from nipahsa import limits
 from nipahsa.engine import driver
@@ -14,13 +15,14 @@ from nipahsa.engine.events import Events, any_of, negated
 from nipahsa.engine.machine import HORIZON, NEW_SEGMENT, RTOL, SIGNAL, STOP, Integrator, least, most
 from nipahsa.engine.program import Loop, Routine, Workspace
 from nipahsa.engine.roots import with_safe_roots
-from nipahsa.engine.series import PLAIN_DEGREE, Series, degree
+from nipahsa.engine.series import PLAIN_DEGREE, Series, degree, phases
 from nipahsa.engine.switches import within_segment
 from nipahsa.engine.system import System
 from nipahsa.formulas.graph import INFINITY, TIME, ZERO, Expr, apply, ordered, substitute, total, where
 
 Polynomial = Sequence[Expr]
 _MOST_OPERATIONS = 2500  # past this the code takes longer to compile than it saves
+_MOST_RADIANS = 10_000  # in the horizon. Past this a fast exponential would set the step long after it has died
 _STIFF_STEPS = 700  # fewer than the explicit method's own limit allows, so that it has the last word
 
 
@@ -34,11 +36,16 @@ def _watched(system: System) -> list[Expr]:
     return within_segment([*system.rates, *system.peaks, *gaps], system.states)
 
 
+def _is_plain(formulas: Sequence[Expr], states: Sequence[Expr]) -> bool:
+    """A steep function may level off, and its series then gives no warning of the next turn."""
+    return (found := degree(formulas, states)) is not None and found <= PLAIN_DEGREE
+
+
 def suits(system: System) -> bool:
-    roots = _watched(system)
-    return (
-        len(ordered(roots)) <= _MOST_OPERATIONS and not system.companions and degree(roots, system.states) is not None
-    )
+    roots, states = _watched(system), system.states
+    if len(ordered(roots)) > _MOST_OPERATIONS or system.companions:
+        return False
+    return degree(roots, states) is not None and _is_plain(roots[len(states) :], states)
 
 
 def _value(terms: Polynomial, x: Expr) -> Expr:
@@ -64,8 +71,9 @@ class Taylor(Integrator):
         self._rates, self._levels = formulas[:size], formulas[size : size + len(system.peaks)]
         self._gaps = formulas[size + len(system.peaks) :]
         # Where a trace has no series, the solver lands on each sampling time.
-        self._traces = list(system.traces) if degree(system.traces, states) is not None else []
-        self._series = Series(states, self._rates, [*self._levels, *self._gaps, *self._traces], order)
+        self._traces = list(system.traces) if _is_plain(system.traces, states) else []
+        self._phases = phases([*formulas, *self._traces], states)
+        self._series = Series(states, self._rates, [*self._levels, *self._gaps, *self._traces, *self._phases], order)
         # A state that leaves 0 may feed others whose terms all vanish there, so that step is short.
         leaves_zero = any_of([apply("eq", y, 0) & rate for y, rate in zip(states, self._rates, strict=True)])
         short = {self._h: where(leaves_zero, least(self._h, 1e-4 * HORIZON), self._h)}
@@ -88,11 +96,19 @@ class Taylor(Integrator):
             terms = series.of(node)
             allowed = RTOL * (abs(terms[0]) + 1e-3 * abs(terms[1]) * free) + 1e-300
             free = least(most(self._length(abs(terms[-1]) / allowed, abs(terms[-2]) / allowed), 1e-6 * free), free)
+        # A wave's terms do not show in the states' if it is only watched, nor an exponential's while it is tiny.
+        turning = _largest([abs(series.of(phase)[1]) for phase in self._phases])
+        if self._phases:
+            free = least(free, apply(ROUGH_ROOT, factorial(self._order) * RTOL, self._order) / turning)
         # Where stability and not accuracy sets the step, the terms hardly shrink.
         stiffness = 0.9 * self._stiffness + (free * last > 0.33 * before)
         trouble = (stiffness > 5) & (_STIFF_STEPS * free < HORIZON - TIME)
         trouble |= negated(free > 1e-13 * TIME + 1e-30 * HORIZON) | (self._steps > limits.STEPS // 4)
+        trouble |= turning * HORIZON > _MOST_RADIANS
         h, early = least(free, STOP - TIME), {}
+        for slope in (_derivative(series.of(node)) for node in self._levels):
+            # A peak is found by the slopes at the ends, so a step must not hold both it and a trough.
+            h = where((slope[0] * _value(slope, h / 2) < 0) & (slope[0] * _value(slope, h) > 0), h / 2, h)
         if self._traces:
             terms = [TIME, *(term for trace in self._traces for term in series.of(trace))]
             self.dense = len(self.workspace.index), self._order
