@@ -82,3 +82,29 @@ def test_what_cannot_be_refined_says_so():
     runs.design.seed += 1
     with pytest.raises(InputError, match="cannot be refined"):
         nipahsa.analyze(runs, refine=True)
+
+
+def with_a_step(size):
+    """Its exact indices are 1/2 for the first parameter and the last."""
+    names = [f"x{k}" for k in range(size)]
+    return algebraic({"y": f"sqrt(12)*x0 + 2*({names[-1]} > 0.5)"}, unit_ranges(*names)), names[-1]
+
+
+def test_a_step_is_not_misjudged_where_the_sequences_halves_mirror_each_other():
+    model, last = with_a_step(15)
+    for seed in range(3):
+        assert index(nipahsa.sobol(model, n=128, seed=seed, refine=True), "ST")[last] == approx(0.5, abs=0.05)
+
+
+def test_samples_that_line_up_give_no_verdict_and_do_not_end_the_doubling():
+    model, last = with_a_step(60)
+    few, more = (nipahsa.sobol(model, n=128, refine=True, tolerance=x) for x in (None, 0.3))
+    assert index(few, "ST", column="verdict")[last] == "not resolved" and "fall together" in said(few)
+    assert index(more, "ST")[last] == approx(0.5, abs=0.1) and "fall together" not in said(more)
+
+
+def test_a_tolerance_is_not_met_before_a_rare_jump_could_be_seen():
+    model, rare = algebraic({"y": "a + b + 10*(c > 0.998)"}, unit_ranges(*"abc")), 100 * 0.002 * 0.998
+    for seed in range(4):
+        ranking = nipahsa.sobol(model, refine=True, tolerance=0.05, seed=seed)
+        assert index(ranking, "ST")["c"] == approx(rare / (rare + 1 / 6), abs=0.05)

@@ -8,7 +8,7 @@ import numpy as np
 from nipahsa.engine.solve import RTOL, Solution, solve
 from nipahsa.engine.system import STATUS_TEXT, Status
 from nipahsa.errors import InputError
-from nipahsa.formulas.graph import Array, ordered
+from nipahsa.formulas.graph import JUMPS, Array, ordered
 from nipahsa.model.model import Model
 from nipahsa.remarks import Remark
 from nipahsa.runs.design import Design
@@ -83,6 +83,11 @@ class OdePlan(Plan):
 
     def reaching(self) -> dict[str, set[str]]:
         return self.readout.reaching()
+
+    def is_smooth(self) -> bool:
+        model, readout = self.model, self.readout
+        nodes = ordered([*readout.formulas, *readout.reductions, *model.equations.values(), *model.start.values()])
+        return not model.events and not any(node.op in JUMPS | {"min", "max", "abs"} for node in nodes)
 
     def run(self, part: Design) -> Chunk:
         """Nothing is worked out again for a parameter that cannot reach it."""

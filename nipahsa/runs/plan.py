@@ -67,6 +67,10 @@ class Plan(ABC):
         """For each output of which it is known, the parameters that have any way to change it."""
         return {}
 
+    def is_smooth(self) -> bool:
+        """Whether it is known that no jump or corner could hide an effect in a small part of a range."""
+        return False
+
     def second_opinion(self) -> Plan | None:
         """A plan whose values differ from these by their numerical error, if they have one."""
         return None

@@ -32,11 +32,13 @@ from nipahsa.sensitivity.elasticity import LOCAL_RTOL
 from nipahsa.sensitivity.local import local_findings
 from nipahsa.sensitivity.methods import METHODS
 from nipahsa.sensitivity.over_time import ranking_over_time, streamed_sobol
+from nipahsa.sensitivity.support import lined_up
 from nipahsa.sensitivity.table import tidy
 
 AnyModel = Model | FunctionModel
 MAX_RUNS, REPLICATES, _TIMES = 10_000_000, 32, 51
 _FIRST_REFINED_N = 128
+_FIRST_ROUGH_N = 1024  # a narrow interval says nothing of a jump that no run met
 _DESIGN_OPTIONS = ("groups", "second_order", "levels", "candidates")
 
 
@@ -168,6 +170,8 @@ def _sampled(
     if series:
         return _sampled_over_time(plan, method, design, options, time_unit)
     off_grid = partial(checks.off_grid, plan, design, distributions, n_jobs) if method == "morris" else dict
+    if refine and tolerance and options.get("n") is None and not plan.is_smooth():
+        design = design_for(model, distributions, method, _FIRST_ROUGH_N, design.seed, **shape)
     runs, widest = None, np.inf
     while True:
         runs = run_plan(
@@ -177,7 +181,7 @@ def _sampled(
         if tolerance is None:
             break
         before, widest = widest, _widest(ranking)
-        if not widest > tolerance:
+        if not widest > tolerance and (not lined_up(design).any() or 2 * len(design) > budget):
             ranking.notes.append(
                 Remark(Kind.METHOD, f"With n = {design.n:,}, no interval is wider than ±{tolerance:g}.")
             )

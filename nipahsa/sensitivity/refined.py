@@ -45,18 +45,19 @@ def refined_indices(design: Design, values: Array) -> Estimates:
     factor_of = np.array([group[name] for name in design.names])
     centre, width = values.real.mean(axis=0), np.maximum(np.ptp(values.real, axis=0), 1e-300)
 
-    def scaled(rows: slice) -> Array:
+    def scaled(rows: Array) -> Array:
         """By output, run of a block, and block."""
         return ((values.reshape(n, design.block, -1)[rows][:, [*range(count + 1), -1]] - centre) / width).T
 
     terms = np.empty((len(width), 2 * count + 1, n))
     step = min(max(_RUNS_AT_ONCE // count, 64), 1024)
-    for fit, judged in ((0, n // 2), (n // 2, 0)):
-        rows = slice(fit, fit + min(n // 2, _FITTED_BLOCKS))
+    # The sequence's own halves mirror each other: where one has no block that crosses a step, the other has only such.
+    halves = np.array_split(np.random.default_rng(design.seed).permutation(n), 2)
+    for fit, judged in (halves, halves[::-1]):
+        rows = fit[:_FITTED_BLOCKS]
         table = Table(cube[rows], factor_of)
         fits = [fitted(table, (one[1:-1] - one[0]).real) for one in scaled(rows)]
-        for start in range(judged, judged + n // 2, step):
-            rows = slice(start, min(start + step, judged + n // 2))
+        for rows in np.array_split(judged, -(-len(judged) // step)):
             table = Table(cube[rows], factor_of)
             for out, one, polynomial in zip(terms, scaled(rows), fits, strict=True):
                 out[:, rows] = _block_terms(table, one, *polynomial)

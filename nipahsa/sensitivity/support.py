@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from nipahsa.errors import listing
 from nipahsa.formulas.graph import Array
@@ -15,6 +16,7 @@ from nipahsa.sensitivity.methods import Method
 from nipahsa.sensitivity.table import INFLUENTIAL, NEGLIGIBLE, size_limits, threshold_of, verdicts
 
 _FEW_BLOCKS = {"sobol": 64, "morris": 10}
+_WELL_MIXED = 4096
 
 
 @dataclass
@@ -76,6 +78,10 @@ def doubts_of(
             yield Doubt(INFLUENTIAL, low <= threshold + 1.25 * noise, f"{cause} alone could give that much.")
     if blocks < (least := _FEW_BLOCKS.get(design.method, 0)):
         yield Doubt(NEGLIGIBLE, high * least / blocks >= threshold, f"n = {blocks} is too few to trust its interval.")
+    if (mirrored := lined_up(design)).any():
+        where = np.broadcast_to(mirrored[:, None], main.estimate.shape)
+        cause = f"at n = {blocks} its two samples rise and fall together, so that its interval may miss. Double n."
+        yield from (Doubt(verdict, where, cause) for verdict in (INFLUENTIAL, NEGLIGIBLE))
     if y is not None and design.method != "efast":
         # A jump that none of n blocks met may still come in 3 of n: the "rule of three".
         first = np.sort(y[:: design.block], axis=0)
@@ -88,6 +94,17 @@ def doubts_of(
         between = made[checks.OFF_GRID]
         cause = "it has an effect between the levels of the grid. Use more levels, or sobol."
         yield Doubt(NEGLIGIBLE, between > 2 * method.threshold * between.max(axis=0), cause)
+
+
+def lined_up(design: Design) -> Array:
+    """By factor. Early in a Sobol' sequence of many dimensions, some pairs of them share their leading digit."""
+    if design.method != "sobol" or not _FEW_BLOCKS["sobol"] <= len(design.base) <= _WELL_MIXED:
+        return np.zeros(len(design.factors), bool)
+    ranks = pd.DataFrame(design.base).rank().to_numpy()
+    a, b = np.hsplit(ranks - ranks.mean(axis=0), 2)
+    close = (a * b).sum(axis=0) ** 2 > 0.6**2 * (a * a).sum(axis=0) * (b * b).sum(axis=0)
+    names = set(np.array(design.names, object)[close])
+    return np.array([not names.isdisjoint(members) for members in design.factors.values()])
 
 
 def _has_few_levels(y: Array) -> Array:
