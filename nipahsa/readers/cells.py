@@ -114,7 +114,10 @@ class Numbers:
         return parts[0] / parts[1] if len(parts) == 2 else parts[0]
 
     def _single(self, text: str, cell: str) -> float:
-        not_a_number = InputError(f'is "{cell[:60]}", which is not a number. Write it like 0.5, 1/14, 7.5E-01 or 5%.')
+        remedy = "Write it like 0.5, 1/14, 7.5E-01 or 5%."
+        if text.startswith(("<", ">", "≤", "≥")):
+            remedy = "A bound is no value: give one, or leave the cell empty."
+        not_a_number = InputError(f'is "{cell[:60]}", which is not a number. {remedy}')
         if not (match := _NUMBER.fullmatch(text)):
             raise not_a_number
         sign, digits, exponent, power, percent = match.groups()

@@ -16,6 +16,7 @@ from nipahsa.readers.text import decode, read_bytes
 _TOML_HINTS = {
     "Invalid value": 'Put formulas and text in straight quotes ("..."), and write 0.5 for .5.',
     "Expected newline": 'Put formulas in quotes ("1/14"), and write decimals with a point.',
+    "Expected '=' after a key": 'Write name = value, and put a name with brackets in quotes: "I[adult]" = 1.',
     "Cannot overwrite": "This name is given twice. Remove one.",
     "Cannot declare": "This section is given twice. Join the two.",
     "Invalid statement": 'A name with letters outside a-z needs quotes: "β" = 0.5.',
@@ -60,7 +61,7 @@ def toml_text(spec: Spec) -> str:
         if isinstance(value, str):
             # tomlkit's own escape for this character is newer than the TOML that Python reads.
             return tomlkit.string(str(value)) if "\x1b" not in value else value.replace("\x1b", "\ufffd")
-        return value.item() if hasattr(value, "item") else value
+        return value.tolist() if hasattr(value, "tolist") else value
 
     nested = ("scenarios", "evidence", "events", "observations")
     return tomlkit.dumps({key: laid_out(value, 2 if key in nested else 1) for key, value in spec.items()})
