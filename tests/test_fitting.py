@@ -151,6 +151,22 @@ def test_the_diagnosis_says_what_the_data_did():
     assert peak.loc["small"].tolist() == approx([1, 0.804, 1.196], abs=1e-3)
 
 
+def test_a_parameter_that_the_data_narrowed_is_informed_though_it_combines_with_another():
+    fit = nipahsa.fit(still({"a": {"uniform": [1, 2]}, "b": {"uniform": [0, 30]}}, {"ab": measured("a*b", 1.5, 0.02)}))
+    assert list(fit.diagnosis["verdict"]) == ["only in combination", "informed"]
+    assert "fix a only in combination with b" in said(fit)
+
+
+@pytest.mark.parametrize(
+    ("times", "more", "warned"),
+    [([1, 2, 3, 5, 6, 7], {}, True), ([1, 2, 3, 5, 6, 7], {"per": 1}, False), ([1, 3, 4, 7, 8, 10], {}, False)],
+)
+def test_a_row_that_seems_left_out_of_regular_counts_is_pointed_out(times, more, warned):
+    data = {"times": times, "values": [3, 1, 4, 1, 5, 2], "count": "k", "noise": "poisson", **more}
+    model = ode({"y": "k"}, {"y": 0}, {"k": {"uniform": [0, 9]}}, observations={"n": data})
+    assert ("t = 5 is taken as the total over 2 units" in said(nipahsa.fit(model, n=256))) == warned
+
+
 @pytest.mark.parametrize(("sd", "reason"), [(0.1, "outside the 95% bands"), ("s", "long stretches")])
 def test_a_model_that_cannot_fit_is_told(sd, reason):
     times = np.linspace(0, 10, 30)

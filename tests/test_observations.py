@@ -103,7 +103,7 @@ def test_trials_and_weights_may_be_columns(tmp_path):
         ("2020-03-04,-1", "row 3: -1 is negative"),
         ("2020-03-04,2.5", "row 3: 2.5 is no whole number"),
         ("2020-03-02,1", "row 3: the time .* is already in row 2"),
-        ("2020-04-04,1", "row 3: t = 34 lies outside the run"),
+        ("2020-04-04,1", "row 3: t = 34 .2020-04-04. lies outside the run"),
         ("2020-03-01,1", "row 3: the count at t = 0 was made before the run"),
     ],
 )

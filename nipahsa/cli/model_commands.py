@@ -133,7 +133,7 @@ def check(source: "Source", printer: "Printer") -> None:
         if name not in used
     ]
     for one in model.observations.values():
-        one.require_within(model.horizon)
+        one.require_within(model.horizon, model.calendar)
     results[0].warnings += observations.doubts(model.observations)
     plan = OdePlan(model, names)
     run = plan({}, 1)

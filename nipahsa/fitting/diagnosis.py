@@ -12,7 +12,7 @@ from nipahsa.model.distributions import Discrete, Distribution
 from nipahsa.remarks import Kind, Remark
 
 INFORMED, WEAKLY, COMBINED, UNINFORMED = "informed", "weakly informed", "only in combination", "still the prior"
-_MOST_FAILED = 0.02
+_MOST_FAILED, _WIDE = 0.02, 0.5
 
 
 def effective_draws(scores: Array, draws: int) -> int:
@@ -33,14 +33,20 @@ def by_parameter(prior: Prior, scores: Array, before: Array) -> tuple[pd.DataFra
     ).astype(object)
     groups = _combinations(after, before, width)
     for group in groups:
-        verdict[group] = COMBINED
+        verdict[[k for k in group if width[k] > _WIDE]] = COMBINED
     ends = [_pressed(d, column) for d, column in zip(prior.distributions.values(), after.T, strict=True)]
     table = pd.DataFrame({"parameter": prior.names, "verdict": verdict, "width": width, "pressed": ends})
     table["r_hat"] = [r_hat(x) for x in scores.transpose(2, 0, 1)]
     remarks = []
-    for names in ([prior.names[k] for k in group] for group in groups):
-        text = f"The data fix {listing(names)} only in combination, so the range of each rests on the priors."
-        remarks.append(Remark(Kind.FIT, text, parameters=names))
+    for group in groups:
+        wide, narrow = ([prior.names[k] for k in group if (width[k] > _WIDE) == side] for side in (True, False))
+        text = f"The data fix {listing(wide)} only in combination, so the range of each rests on the priors."
+        if narrow:
+            text = (
+                f"The data fix {listing(wide)} only in combination with {listing(narrow)}, so those narrower ranges "
+                "rest partly on the priors too."
+            )
+        remarks.append(Remark(Kind.FIT, text, parameters=wide + narrow))
     for name, end in zip(prior.names, ends, strict=True):
         if end:
             how = (
@@ -73,7 +79,7 @@ def _left_by_the_others(scores: Array, k: int) -> tuple[float, Array]:
 def _combinations(after: Array, before: Array, width: Array) -> list[list[int]]:
     """A parameter that is still wide, but that others would fix, with those others."""
     groups: list[set[int]] = []
-    for k in np.flatnonzero(width > 0.5).tolist() if len(width) > 1 else ():
+    for k in np.flatnonzero(width > _WIDE).tolist() if len(width) > 1 else ():
         left, parts = _left_by_the_others(after[:: max(len(after) // 4096, 1)], k)
         if left < 0.5 and left < 0.5 * _left_by_the_others(before, k)[0]:
             group = {k, *np.flatnonzero(parts > 0.3 * parts.max()).tolist()}

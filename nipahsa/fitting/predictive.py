@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from nipahsa.errors import listing
 from nipahsa.fitting.likelihood import Likelihood
 from nipahsa.fitting.noise import log_probability, simulated
 from nipahsa.formulas.graph import Array
@@ -18,7 +19,7 @@ def predictive(likelihood: Likelihood, draws: pd.DataFrame, seed: int) -> tuple[
     """A row for each value. Where whole numbers have no times, a row gives how often one `value` was seen."""
     rng, draws = np.random.default_rng([seed, 1]), draws.head(min(DRAWS, 8 * likelihood.runs_per_chunk))
     found = likelihood.expected({name: draws[name].to_numpy() for name in draws}, len(draws))
-    parts, remarks = [], []
+    parts, misfits = [], dict[str, list[str]]()
     for name, (expected, spread) in found.items():
         one = likelihood.observations[name]
         expected, spread = (np.broadcast_to(x, (len(draws), len(one.values))) for x in (expected, spread))
@@ -33,7 +34,9 @@ def predictive(likelihood: Likelihood, draws: pd.DataFrame, seed: int) -> tuple[
         bands = np.quantile(new, list(BANDS.values()), axis=0, method="inverted_cdf")
         table = pd.DataFrame({"observation": name, **rows, **dict(zip(BANDS, bands, strict=True))})
         parts.append(table.assign(inside=table["observed"].between(table["q025"], table["q975"])))
-        remarks += _misfit(name, parts[-1], new)
+        misfits.setdefault(_misfit(parts[-1], new), []).append(f'"{name}"')
+    text = "The model does not fit {}: {}. Do not trust the intervals until the model or its noise is mended."
+    remarks = [Remark(Kind.MISFIT, text.format(listing(names, 6), why)) for why, names in misfits.items() if why]
     return pd.concat(parts, ignore_index=True), remarks
 
 
@@ -46,7 +49,8 @@ def _frequencies(one: Observation, expected: Array, spread: Array, rng: np.rando
     return {"time": np.nan, "value": values, "observed": seen}, rng.binomial(round(seen.sum()), chances)
 
 
-def _misfit(name: str, table: pd.DataFrame, new: Array) -> list[Remark]:
+def _misfit(table: pd.DataFrame, new: Array) -> str:
+    """Empty if there is none."""
     count, outside, seen = len(table), int((~table["inside"]).sum()), table["observed"].to_numpy()
     below, equal = (new < seen).mean(axis=0), (new == seen).mean(axis=0)
     tails = np.minimum(below + equal, 1 - below)
@@ -67,8 +71,4 @@ def _misfit(name: str, table: pd.DataFrame, new: Array) -> list[Remark]:
         and sides[1:] @ sides[:-1] > max(2.8 / np.sqrt(count), 0.3) * (sides @ sides + 1)
     ):
         reasons.append("the data stay above or below the fit for long stretches")
-    text = (
-        f'The model does not fit "{name}": {", and ".join(reasons)}. Do not trust the intervals until the model or '
-        "its noise is mended."
-    )
-    return [Remark(Kind.MISFIT, text)] if reasons else []
+    return ", and ".join(reasons)

@@ -51,7 +51,7 @@ def fit(
     if not model.observations:
         raise InputError(f"{model.name} has no [observations] to fit. Add some: see the manual's page on fitting.")
     for one in model.observations.values():
-        one.require_within(model.horizon)
+        one.require_within(model.horizon, model.calendar)
     uncertain, likelihood = uncertain_parameters(model), Likelihood(model, checked_rtol(rtol))
     if likelihood.inputs.isdisjoint(uncertain):
         raise InputError("No uncertain parameter bears on the observations. Give one that does a distribution.")

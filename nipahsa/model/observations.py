@@ -11,12 +11,13 @@ from nipahsa.errors import InputError, require_known
 from nipahsa.formulas.graph import Array, Expr
 from nipahsa.formulas.notation import Bound
 from nipahsa.model import dimensions
+from nipahsa.model.calendar import Calendar
 from nipahsa.model.lowering import Lowered
 from nipahsa.model.observation_files import PER_ROW, Source
 from nipahsa.model.scope import Scope
 from nipahsa.readers import fields
 from nipahsa.readers.dates import read_dates, readings
-from nipahsa.remarks import Kind, Remark
+from nipahsa.remarks import Kind, Remark, by_subject
 
 KINDS = ("level", "count", "output")
 # What else each kind of noise needs.
@@ -58,12 +59,15 @@ class Observation:
     def formulas(self) -> list[Expr]:
         return [self.expected, *([self.spread] if isinstance(self.spread, Expr) else [])]
 
-    def require_within(self, horizon: float) -> None:
+    def require_within(self, horizon: float, calendar: Calendar | None) -> None:
+        def shown(time: float) -> str:
+            return f"{time:g}" + (f" ({calendar.date_of(time)})" if calendar else "")
+
         for place, start, time in zip(self.places, self.starts, self.times, strict=True):
             if time < 0 or time > horizon * (1 + 1e-12):
                 raise InputError(
-                    f"{place}: t = {time:g} lies outside the run, from 0 to {horizon:g}. Change the horizon or "
-                    "start_date, or remove the row."
+                    f"{place}: t = {shown(time)} lies outside the run, from {shown(0)} to {shown(horizon)}. Change "
+                    "the horizon or start_date, or remove the row."
                 )
             if self.kind == "count" and not 0 <= start < time:
                 raise InputError(
@@ -73,12 +77,19 @@ class Observation:
 
 
 def doubts(observations: Mapping[str, Observation]) -> list[Remark]:
-    text = "observations.{}: the counts never fall. If they are running totals, give their differences."
-    return [
-        Remark(Kind.DECLARATION, text.format(name))
-        for name, one in observations.items()
-        if one.kind == "count" and len(set(one.values)) >= 5 and (np.diff(one.values) >= 0).all()
-    ]
+    said = []
+    for name, one in ((f"observations.{name}", one) for name, one in observations.items() if one.kind == "count"):
+        if len(set(one.values)) >= 5 and (np.diff(one.values) >= 0).all():
+            said.append((name, "the counts never fall. If they are running totals, give their differences."))
+        spans = one.times - one.starts
+        usual = np.median(spans)
+        if len(long := np.flatnonzero(spans > 1.5 * usual)) and np.isclose(spans, usual, 0.1).mean() >= 0.75:
+            text = (
+                f"the count at t = {one.times[long[0]]:g} is taken as the total over {spans[long[0]]:g} units of time, "
+                f"where most cover {usual:g}. If rows were left out, add per = {usual:g}."
+            )
+            said.append((name, text))
+    return by_subject((name, Remark(Kind.DECLARATION, text)) for name, text in said)
 
 
 def read_observations(lowered: Lowered, scope: Scope, summary: Callable[[str, str], Expr]) -> dict[str, Observation]:
