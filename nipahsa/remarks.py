@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from enum import Enum, auto
-from typing import Any
+from typing import Any, Self
 
 from nipahsa.errors import listing
 
@@ -48,7 +48,7 @@ class Remark(str):
     outputs: tuple[str, ...]
     parameters: tuple[str, ...]
 
-    def __new__(cls, kind: Kind, text: str, outputs: Iterable[str] = (), parameters: Iterable[str] = ()) -> Remark:
+    def __new__(cls, kind: Kind, text: str, outputs: Iterable[str] = (), parameters: Iterable[str] = ()) -> Self:
         self = super().__new__(cls, text)
         self.kind = kind
         self.outputs, self.parameters = (tuple(dict.fromkeys(map(str, names))) for names in (outputs, parameters))
@@ -62,6 +62,17 @@ class Remark(str):
 
     def concerning(self, outputs: Iterable[str]) -> Remark:
         return Remark(self.kind, self, outputs, self.parameters)
+
+
+class Listed(Remark):
+    """It keeps the `form` of its text, with "{names}" for the parameters, so that several can be said as one."""
+
+    form: str
+
+    def __new__(cls, kind: Kind, form: str, names: Sequence[str]) -> Self:
+        self = super().__new__(cls, kind, form.replace("{names}", listing(names, 6)), (), names)
+        self.form = form
+        return self
 
 
 def of_kind(remarks: Iterable[Remark], *kinds: Kind) -> list[Remark]:

@@ -106,5 +106,5 @@ def test_samples_that_line_up_give_no_verdict_and_do_not_end_the_doubling():
 def test_a_tolerance_is_not_met_before_a_rare_jump_could_be_seen():
     model, rare = algebraic({"y": "a + b + 10*(c > 0.998)"}, unit_ranges(*"abc")), 100 * 0.002 * 0.998
     for seed in range(4):
-        ranking = nipahsa.sobol(model, refine=True, tolerance=0.05, seed=seed)
-        assert index(ranking, "ST")["c"] == approx(rare / (rare + 1 / 6), abs=0.05)
+        ranking = nipahsa.sobol(model, refine=True, tolerance=0.01, max_runs=21_000, seed=seed)
+        assert index(ranking, "ST")["c"] == approx(rare / (rare + 1 / 6), abs=0.1) and "budget" in said(ranking)

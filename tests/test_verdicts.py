@@ -210,3 +210,9 @@ def test_a_difference_is_paired_saved_apart_and_served_by_every_method(cli, tmp_
         sir(scenarios={"s": {"beta": "beta/2"}}).replace(scenario="s"), against="baseline", over_time="I", n=64
     )
     assert later.main_rows()["estimate"].notna().all()
+
+
+def test_over_time_a_doubt_is_said_once_for_all_its_parameters():
+    model = ode({"x": "-(a - t)^2", "y": "x + (b - 2*t)^2"}, {"x": 0, "y": 0}, unit_ranges("a", "b"), horizon=1)
+    (text,) = [x for x in nipahsa.prcc(model, over_time="x + y", times=21).warnings if "rises and falls" in x]
+    assert set(text.parameters) == {"a", "b"}

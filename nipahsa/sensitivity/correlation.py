@@ -8,7 +8,7 @@ from scipy import special
 
 from nipahsa.errors import InputError, listing
 from nipahsa.formulas.graph import Array
-from nipahsa.remarks import Kind, Remark
+from nipahsa.remarks import Kind, Listed, Remark
 from nipahsa.runs.design import Design
 from nipahsa.sensitivity.indices import Estimates, Index, jackknife_half_width, t_factor
 
@@ -54,17 +54,8 @@ def prcc_indices(design: Design, values: Array) -> Estimates:
     turning = _not_monotone(x, slopes, residuals)
     for k in np.flatnonzero(turning.any(axis=0)):
         names = [name for name, turns in zip(design.names, turning[:, k], strict=True) if turns]
-        warnings.append(
-            (
-                int(k),
-                Remark(
-                    Kind.NOT_MONOTONE,
-                    f"it both rises and falls with {listing(names)}, so PRCC understates that effect. Use sobol or "
-                    "pawn.",
-                    parameters=names,
-                ),
-            )
-        )
+        text = "it both rises and falls with {names}, so PRCC understates that effect, as sobol or shapley would not."
+        warnings.append((int(k), Listed(Kind.NOT_MONOTONE, text, names)))
     return Estimates({"prcc": index}, warnings)
 
 

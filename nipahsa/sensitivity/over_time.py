@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nipahsa.formulas.graph import Array
-from nipahsa.remarks import Kind, Remark
+from nipahsa.remarks import Kind, Listed, Remark
 from nipahsa.runs import checks
 from nipahsa.runs.design import Design
 from nipahsa.runs.evaluation import chunks_of
@@ -117,7 +117,13 @@ def ranking_over_time(name: str, plan: Plan, found: Findings, time_unit: str) ->
 
     def with_times(remarks: list[tuple[int, Remark]]) -> list[tuple[int, Remark]]:
         moments: dict[tuple[int, Remark], list[float]] = {}
+        named: dict[tuple[int, str], dict[str, None]] = {}
         for k, text in remarks:
+            if isinstance(text, Listed):
+                named.setdefault((k % len(series), text.form), {}).update(dict.fromkeys(text.parameters))
+        for k, text in remarks:
+            if isinstance(text, Listed):
+                text = Listed(text.kind, text.form, list(named[k % len(series), text.form]))
             moments.setdefault((k % len(series), text), []).append(times[k // len(series)])
         return [(k, text.worded(f"{when(at)}, {text}")) for (k, text), at in moments.items()]
 

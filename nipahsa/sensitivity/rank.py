@@ -153,10 +153,12 @@ def _sampled(
     refine, n = options.get("refine", False), options.get("n")
     method_named(method, refine)
     n = _FIRST_REFINED_N if n is None and refine and options.get("tolerance") else n
+    if options.get("over_time") and method != "prcc" and (model.joint or model.binding_constraints):
+        raise InputError(f"Over time, parameters that are not independent are ranked by prcc, and not by {method}.")
+    if options.get("over_time") and method not in ("prcc", "sobol"):
+        raise InputError(f"Indices over time come from local, prcc or sobol, not from {method}.")
     design = design_for(model, distributions, method, n, options.get("seed", 0), **shape)
     series, n_jobs, store = options.get("over_time"), options.get("n_jobs"), store_in(options.get("out"))
-    if series and method not in ("prcc", "sobol"):
-        raise InputError(f"Indices over time come from local, prcc or sobol, not from {method}.")
     tolerance, budget = (
         options.get("tolerance"),
         limits.whole_number(options.get("max_runs", MAX_RUNS), "The budget of runs", 1),

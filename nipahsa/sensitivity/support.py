@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from nipahsa.errors import listing
 from nipahsa.formulas.graph import Array
-from nipahsa.remarks import Kind, Remark
+from nipahsa.remarks import Kind, Listed, Remark
 from nipahsa.runs import checks
 from nipahsa.runs.design import Design
 from nipahsa.sensitivity.indices import Index
@@ -30,7 +29,7 @@ class Doubt:
 
 def withhold(method: Method, indices: Mapping[str, Index], doubts: Iterable[Doubt]) -> list[tuple[int, Remark]]:
     """Mark the indices, and for each output say which verdicts were withheld and why."""
-    main, said = indices[method.main_index], []
+    main, said = indices[method.main_index], list[tuple[int, Remark]]()
     for doubt in doubts:
         lost = doubt.where & ~main.absent & (verdicts(method, method.main_index, indices) == doubt.verdict)
         for index in (index for index in indices.values() if index.labels == main.labels):
@@ -38,8 +37,7 @@ def withhold(method: Method, indices: Mapping[str, Index], doubts: Iterable[Doub
             mask |= doubt.where & ~np.isnan(index.estimate)
         for k in np.flatnonzero(lost.any(axis=0)):
             names = list(np.array(main.labels, object)[lost[:, k]])
-            text = f"not resolved for {listing(names, 6)}, since {doubt.cause}"
-            said.append((int(k), Remark(Kind.UNRESOLVED, text, parameters=names)))
+            said.append((int(k), Listed(Kind.UNRESOLVED, f"not resolved for {{names}}, since {doubt.cause}", names)))
     return said
 
 
