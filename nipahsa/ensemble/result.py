@@ -63,6 +63,7 @@ class Ensemble(Result):
     narrowing: pd.DataFrame | None = None
     paths: pd.DataFrame = field(default_factory=pd.DataFrame)
     replicates: int = 0  # of each draw, if the runs are by chance
+    _growing: dict[str, float] = field(default_factory=dict)  # the share of draws that still grow at the horizon
 
     def values(self, output: str) -> pd.DataFrame:
         """One output or condition: a row for each draw and a column for each scenario."""

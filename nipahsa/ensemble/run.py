@@ -10,11 +10,12 @@ import pandas as pd
 
 from nipahsa.arguments import Names, listed
 from nipahsa.engine.solve import RTOL
+from nipahsa.ensemble import horizon
 from nipahsa.ensemble.draws import DEFAULT_DRAWS, Draws, make_draws
 from nipahsa.ensemble.evidence import compare, constrained
 from nipahsa.ensemble.result import BASELINE, Ensemble
 from nipahsa.errors import InputError, listing
-from nipahsa.formulas.graph import LOGICAL
+from nipahsa.formulas.graph import LOGICAL, Array
 from nipahsa.model.function import FunctionModel
 from nipahsa.model.model import Model, takes_a_model
 from nipahsa.remarks import Kind, Remark, by_subject, of_kind
@@ -109,6 +110,8 @@ def run_ensemble(
                 Remark(Kind.TOO_FEW_RUNS, f"Only {len(sample)} draws are left, so the quantiles are rough. Raise n.")
             )
     bands, doubts, suspect, sampled = [], [], [], []
+    compared = len(models) > 1 and not set(wanted) <= set(model.reproduction_names)
+    watched = horizon.watched(model, np.asarray(grid)) if compared else []
     for position, (name, variant) in enumerate(models.items()):
         design = sample.design(model, variant, tuple(model.scenarios.get(name, ())))
         plan_of = partial(_plan, variant, model, count, sample.seed, rtol)
@@ -131,9 +134,11 @@ def run_ensemble(
         suspect += [(name, text) for text in runs.warnings]
         if followed:
             each = min(count, -(-BAND_DRAWS // len(design)))
-            quantiles, paths = _bands(
-                _plan(variant, model, each, sample.seed, rtol, (), followed, grid), design, each, n_jobs
-            )
+            plan = _plan(variant, model, each, sample.seed, rtol, (), [*followed, *watched], grid)
+            values = _followed(plan, design, each, n_jobs)
+            if watched and (share := horizon.share_growing(values[..., -1], bool(count))):
+                result._growing[name] = share
+            quantiles, paths = _bands(values[..., : len(followed)].reshape(len(values), -1), followed, grid)
             bands.append(quantiles.assign(scenario=name))
             sampled.append(paths.assign(scenario=name)[["scenario", *paths]])
     if bands:
@@ -143,6 +148,7 @@ def run_ensemble(
     said = {text.kind for text in general}
     result.warnings += general + by_subject(doubt for doubt in doubts if doubt[1].kind not in said)
     result.warnings += by_subject(suspect) if len(models) > 1 else [text for _, text in suspect]
+    result.warnings += horizon.unfinished(result._growing)
     _explain(result, models, sampler if draws is None and not model.joint else "given")
     return result
 
@@ -195,16 +201,21 @@ def _of_function(
     return result
 
 
-def _bands(plan: Plan, design: Design, replicates: int, n_jobs: int | None) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Quantiles over time, and a few whole paths."""
+def _followed(plan: Plan, design: Design, replicates: int, n_jobs: int | None) -> Array:
+    """By run, time and series."""
     # A user's table may be a Markov chain or sorted, so the draws are chosen at random and not from the front.
     rows = np.sort(np.random.default_rng(design.seed).permutation(len(design))[:BAND_DRAWS])
     design = replace(design, base=design.base[rows])
     values = run_plan(plan, replicated(design, replicates) if replicates else design, n_jobs=n_jobs).values
+    return values.reshape(len(values), len(plan.times), -1)
+
+
+def _bands(values: Array, series: list[str], times: Sequence[float]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Quantiles over time, and a few whole paths."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "All-NaN slice")
         quantiles = (np.nanquantile if np.isnan(values).any() else np.quantile)(values, list(BANDS.values()), axis=0)
-    labels = {"series": list(plan.series) * len(plan.times), "time": np.repeat(plan.times, len(plan.series))}
+    labels = {"series": series * len(times), "time": np.repeat(times, len(series))}
     paths = (
         pd.DataFrame({"path": k, **labels, "value": path}) for k, path in enumerate(values[:: -(-len(values) // PATHS)])
     )
