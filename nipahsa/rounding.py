@@ -15,12 +15,16 @@ def places_for(spread: float) -> int:
     return 1 - math.floor(math.log10(spread))
 
 
-def with_interval(value: float, low: float, high: float) -> tuple[str, str, str]:
-    """The width has two digits. An end that is far smaller than the width keeps one of its own."""
+def with_interval(value: float, low: float, high: float, like: float = 0) -> tuple[str, str, str]:
+    """The width has two digits. An end that is far smaller than the width keeps one of its own.
+
+    A width that is about `like` another is rounded as that one is, so that rounding does not pass for a difference.
+    """
     if not all(map(math.isfinite, (value, low, high))):
         return ("undefined",) * 3
     size = max(abs(value), abs(low), abs(high)) or 1
-    places = min(places_for(max(high - low, 1e-6 * size)), places_for(size) + 2)
+    width = like if like / 3 < high - low < 3 * like else high - low
+    places = min(places_for(max(width, 1e-6 * size)), places_for(size) + 2)
     if all(float(x).is_integer() for x in (value, low, high)):
         places = min(places, 0)
     first, second, third = (

@@ -147,7 +147,7 @@ def test_someone_elses_report_html_is_refused_before_any_work(tmp_path):
         ("Lambda - beta*S*I/N - (mu + u1)*S", r"\Lambda - \frac{\beta\,S\,I}{N} - \left(\mu + u_{1}\right)\,S"),
         ("a - (b - c)", r"a - \left(b - c\right)"),
         ("-k*x*2", r"-k\,x\cdot 2"),
-        ("(x/y)^2 + 1e-7*total_cases", r"{\left(\frac{x}{y}\right)}^{2} + 1\times 10^{-7}\,\text{total\_cases}"),
+        ("(x/y)^2 + 1e-7*total_cases", r"{\left(\frac{x}{y}\right)}^{2} + 1\times 10^{-7}\cdot \text{total\_cases}"),
     ],
 )
 def test_equations_are_typeset_as_written(formula, latex):

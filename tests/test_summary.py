@@ -6,6 +6,7 @@ from pathlib import Path
 
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
@@ -15,7 +16,7 @@ import nipahsa
 from nipahsa import progress
 from nipahsa.figures import diagram, draw, style
 from nipahsa.model.wording import behind, label
-from nipahsa.report import answers
+from nipahsa.report import answers, findings, paper_tables
 from nipahsa.report.study import Settings, Study
 from nipahsa.rounding import percent, with_error, with_interval
 
@@ -91,7 +92,7 @@ def test_the_answers_are_in_the_models_words(study):
     assert third.startswith("The option “stay home” (half the contacts) is best for cases in 100% of draws. It lowers")
     assert (
         fourth
-        == "Of 2 uncertain parameters, the range is only assumed for 1: γ. The model was not compared with any data."
+        == "Of 2 uncertain parameters, the range is an assumption for 1: γ. The model was not compared with any data."
     )
 
 
@@ -234,3 +235,55 @@ def test_the_notebook_runs_and_shows_each_figure_once(tmp_path, monkeypatch):
     for cell in cells:
         assert sum("image/png" in output.get("data", ()) for output in cell.outputs) == cell.source.count(".plot(")
     assert len(cells[-1].outputs) == 1 and (tmp_path / "decision" / "report.html").exists()
+
+
+@pytest.mark.parametrize("stochastic", [False, True])
+@pytest.mark.parametrize(("horizon", "delayed"), [(110, True), (600, False)])
+def test_an_option_that_only_delays_is_not_praised_in_silence(study, horizon, delayed, stochastic):
+    scenarios = {"pause": {"beta": "where(t < 100, 0.4*beta, beta)"}}
+    own = study(
+        sir(outputs=CASES, scenarios=scenarios, horizon=horizon),
+        stochastic=stochastic,
+        replicates=2 * stochastic or None,
+    )
+    assert ("still rising at the end under “pause”, so" in answers.choice(own, KEYS).text) == delayed
+    assert ("rising at the horizon under pause (" in " ".join(own.ensemble.warnings)) == delayed
+
+
+def test_given_draws_are_not_vouched_for(study):
+    model = algebraic({"y": "a + 9*b"}, unit_ranges("a", "b"))
+    given, plain = (
+        answers.trust(study(model, draws=x), KEYS).text for x in ({"a": [k / 300 for k in range(300)]}, None)
+    )
+    assert "draws, of a, are taken on trust" in given and "Every other uncertain parameter has an assumed" in given
+    assert "the strongest driver" in given and "on trust" not in plain and "strongest" not in plain
+
+
+@pytest.mark.parametrize("wave", [0, 1])
+def test_a_misfit_is_said_once_and_is_not_talked_down(study, wave):
+    times = np.linspace(0, 10, 30)
+    values = wave * np.sin(times / 1.6) + 0.1 * (-1) ** np.arange(30)
+    data = {"times": times, "values": values, "level": "y", "noise": "normal", "sd": "s"}
+    priors = {"k": {"uniform": [-1, 1]}, "s": {"uniform": [0.01, 3]}}
+    own = study(ode({"y": 0}, {"y": "k"}, priors, observations={"one": data, "two": data}))
+    text, misfits = answers.trust(own, []).text, [x for x in own.fit.warnings if "does not fit" in x]
+    assert ("does not follow the data" in text) == ("lie in its 95% band" not in text) == bool(wave)
+    assert len(misfits) == wave and all('"one" and "two"' in x for x in misfits)
+
+
+@pytest.mark.parametrize("rho", [0, 0.9])
+def test_a_share_that_may_be_lent_by_correlation_is_not_called_a_cause(study, rho):
+    draws = np.random.default_rng(0).multivariate_normal([0, 0], [[1, rho], [rho, 1]], 256)
+    normal = {"normal": {"mean": 0, "sd": 1}}
+    own = study(algebraic({"y": "a"}, {"a": normal, "b": normal}), draws=dict(zip("ab", draws.T.tolist(), strict=True)))
+    text = " ".join(findings.drivers(own.model, own.best_ranking, ["y"]))
+    assert ("varies most with" in text) == ("depends" not in text) == ("Correlated" in answers.cause(own, KEYS).text)
+    assert ("varies most with" in text) == bool(rho)
+
+
+def test_a_column_is_rounded_alike_and_a_time_is_a_date():
+    assert with_interval(10537, 6810, 16400, like=10300) == ("11,000", "7,000", "16,000")
+    assert with_interval(10537, 10010, 10900, like=10300) == ("10,540", "10,010", "10,900")
+    outputs = {"when": "first_time(t > 31.5)"}
+    table = paper_tables.outcomes(nipahsa.run_ensemble(sir(outputs=outputs, start_date="2020-03-01"), n=16, series=()))
+    assert table["when"][0] == "2020-04-01"

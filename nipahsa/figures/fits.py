@@ -46,7 +46,7 @@ def draw_predictive(ax: Axes, result: Fit, name: str) -> None:
         ax.set(xlabel="Value", ylabel="Times seen", ylim=(-0.2, 2 * max(rows["q975"].max(), rows["observed"].max())))
     else:
         ax.set_xlabel("Row") if one.kind == "output" else style.time_axis(ax, result.model)
-        ax.set_ylabel(plain(one.unit or f"{one.kind.capitalize()} of {one.text}", 32))
+        ax.set_ylabel(plain(one.unit or one.kind.capitalize() + f" of {one.text}" * (not one.description), 32))
     ax.set_title(plain(f"{one.description} {''.join(name.partition('[')[1:])}" if one.description else name, 38))
 
 

@@ -120,13 +120,14 @@ def data(result: Fit) -> Figure:
     figure, ax = _axes()
     name = next(iter(result.model.observations))
     fits.draw_predictive(ax, result, name)
-    ax.set_title("The data, in the fit's 95% band", fontsize=9, fontweight="normal")
+    which = f"\n{ax.get_title()}" * (len(result.model.observations) > 1)
+    ax.set_title(f"The data, and the fit's 95% band{which}", fontsize=9, fontweight="normal")
     return figure
 
 
 def footing(counts: Mapping[str, int]) -> Figure:
     figure, ax = _axes()
-    ax.barh(style.rows_axis(ax, list(counts)), list(counts.values()), 0.5, color=[BLUE, RED])
+    ax.barh(style.rows_axis(ax, list(counts)), list(counts.values()), 0.5, color=[GREY, BLUE, RED][-len(counts) :])
     ax.locator_params(axis="x", nbins=4, integer=True)
     ax.set_xlabel("Uncertain parameters")
     return figure

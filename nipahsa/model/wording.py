@@ -11,6 +11,7 @@ from nipahsa.formulas.notation import by_dimension
 from nipahsa.formulas.symbols import plain_symbol
 from nipahsa.formulas.text import as_text
 from nipahsa.model.model import Model
+from nipahsa.rounding import with_interval
 
 _BUILT_IN = {"R0": "Basic reproduction number", "R_start": "Reproduction number at the start"}
 
@@ -41,6 +42,24 @@ def lowered(text: str) -> str:
 def called(model: object, name: str) -> str:
     """Its description, or else its symbol."""
     return lowered(label(model, name).description) or plain_symbol(name)
+
+
+def period(model: Model) -> str:
+    if model.calendar and (end := model.calendar.date_of(model.horizon)):
+        return f"from {model.calendar.date_of(0)} to {end}"
+    return f"from {model.time_unit or 'time'} 0 to {model.horizon:g}"
+
+
+def is_date(model: Model, output: str) -> bool:
+    timed = output in model.outputs and model.outputs[output].expression.op in ("peak_time", "first_time")
+    return bool(timed and model.calendar and model.horizon * model.calendar.days > 10)
+
+
+def stated(model: Model, output: str, median: float, low: float, high: float, like: float = 0) -> tuple[str, ...]:
+    """An output's median and interval, as dates or as `with_interval` rounds them."""
+    if model.calendar and is_date(model, output):
+        return tuple(model.calendar.date_of(x) or "undefined" for x in (median, low, high))
+    return with_interval(median, low, high, like)
 
 
 def behind(model: Model, output: str) -> list[str]:

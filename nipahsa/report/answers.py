@@ -12,11 +12,11 @@ from nipahsa.errors import listing
 from nipahsa.figures import headlines
 from nipahsa.formulas.symbols import plain_symbol
 from nipahsa.model.model import Model
-from nipahsa.model.wording import behind, called, label, lowered
+from nipahsa.model.wording import behind, called, is_date, label, lowered, period, stated
 from nipahsa.remarks import Kind, Remark, of_kind
 from nipahsa.report import findings
 from nipahsa.report.chance_findings import is_test
-from nipahsa.report.fit_sections import assumed
+from nipahsa.report.fit_sections import assumed, leaders
 from nipahsa.report.study import Study
 from nipahsa.rounding import percent, share_of_variance, with_error, with_interval
 from nipahsa.runs.simulation import simulate
@@ -38,8 +38,9 @@ def capital(text: str) -> str:
 
 
 def _amount(model: Model, name: str, ends: Iterable[float], of: str) -> str:
-    median, low, high = with_interval(*ends)
-    unit = label(model, name).unit
+    middle, first, last = ends
+    median, low, high = stated(model, name, middle, first, last)
+    unit = label(model, name).unit * (not is_date(model, name))
     return f"{median}{f' {unit}' * bool(unit)}" + f" (95% of {of}: {low} to {high})" * (low != high)
 
 
@@ -136,8 +137,9 @@ def cause(study: Study, keys: Collection[str]) -> Answer | None:
         size = f"{'elasticity' if ranking.method == 'local' else 'PRCC'} {row.estimate:+.2f}"
         if row.index in ("ST", "shapley"):
             size = share_of_variance(row.estimate, row.low, row.high) + " of the variance" * (not parts)
+        is_new = symbol not in [name, *name.split()] and "[" not in symbol
         article = "the " * (name != symbol and not name.startswith(("the ", "a ", "how ")))
-        parts.append(f"{article}{name} ({f'{symbol}, ' * (symbol not in [name, *name.split()])}{size})")
+        parts.append(f"{article}{name} ({f'{symbol}, ' * is_new}{size})")
     rivals = rows.drop(top.index)
     rivals = rivals[
         (rivals["rank"] <= top["rank"].max()).fillna(False)
@@ -150,7 +152,8 @@ def cause(study: Study, keys: Collection[str]) -> Answer | None:
         if ranking.method == "local"
         else f"Doubt about {subject} comes most from"
     )
-    return Answer(f"{text}{lead} {listing(parts)}.{order}", key, picture)
+    shared = " Correlated parameters share their effects." * bool(of_kind(ranking.notes, Kind.CORRELATED))
+    return Answer(f"{text}{lead} {listing(parts)}.{order}{shared}", key, picture)
 
 
 def choice(study: Study, keys: Collection[str]) -> Answer | None:
@@ -164,11 +167,16 @@ def choice(study: Study, keys: Collection[str]) -> Answer | None:
     if result.values(output).dropna().empty:
         return Answer(f"No draw gave {called(model, output)} under every option.", "ensemble")
     if not model.better(output):
-        text = "No option is called best, since no output says which way is better."
+        text = f"No option is called best: the model does not say which way is better for {called(model, output)}."
         return Answer(text, "ensemble", partial(headlines.options, result, output, []))
     text, best = (_best_mean if result.replicates else _most_often_best)(result, output)
     if len(best) == 1 and (worse := _loses_on(result, output, best[0])):
         text += f" It is not the best for {listing((called(model, name) for name in worse), 2)}."
+    if result._growing:
+        names = (
+            "every option" if len(result._growing) == len(result.runs) else listing(map(_option, result._growing), 3)
+        )
+        text += f" Infection is still rising at the end under {names}, so a longer horizon may change the comparison."
     return Answer(text, "ensemble", partial(headlines.options, result, output, best))
 
 
@@ -216,29 +224,44 @@ def _loses_on(result: Ensemble, output: str, best: str) -> list[str]:
     return [name for name in others if any(result._clearly_better(name, rival, best) for rival in result.runs)]
 
 
-def trust(study: Study, keys: Collection[str]) -> Answer | None:
+def _ranges(study: Study, keys: Collection[str]) -> tuple[str, Callable[[], Figure] | None]:
+    """Where they come from."""
     model, guessed = study.model, assumed(study)
-    count = len(study.prior.uncertain)
-    picture: Callable[[], Figure] | None = None
-    if not count and not model.joint:
-        text, key = "No parameter has a range, so nothing here shows how doubtful the values are.", "model"
+    given = [] if study.fit else list(model.joint)
+    count = len(set(study.prior.uncertain).difference(given))
+    if not count and not given:
+        return "No parameter has a range, so nothing here shows how doubtful the values are.", None
+    other = "other " * bool(given)
+    if len(guessed) in (0, count):
+        text = f"{'Every' if guessed else 'No'} {other}uncertain parameter has an assumed range." * bool(count)
     else:
-        if len(guessed) in (0, count):
-            text = f"{'Every' if guessed else 'No'} uncertain parameter has a range that is only assumed."
-        else:
-            names = f": {listing(called(model, name) for name in guessed)}" * (len(guessed) < 3)
-            text = f"Of {count} uncertain parameters, the range is only assumed for {len(guessed)}{names}."
-        key, picture = (
-            "model",
-            partial(headlines.footing, {"From sources": count - len(guessed), "Assumed": len(guessed)}),
-        )
+        names = f": {listing(called(model, name) for name in guessed)}" * (len(guessed) < 3)
+        text = f"Of {count} {other}uncertain parameters, the range is an assumption for {len(guessed)}{names}."
+    if "ranking" in keys and 0 < len(guessed) < count + len(given):
+        first = leaders(study.best_ranking, study.main_output)
+        text += " That includes the strongest driver." * bool(first and set(first) <= set(guessed))
+    counts = {"From sources": count - len(guessed), "Assumed": len(guessed)}
+    if given:
+        text = f"The given draws, of {listing(given, 3)}, are taken on trust, and not checked against data here. {text}"
+        counts = {"From given draws": len(given)} | counts
+    return text.strip(), partial(headlines.footing, counts)
+
+
+def trust(study: Study, keys: Collection[str]) -> Answer | None:
+    model, (text, picture) = study.model, _ranges(study, keys)
     if study.fit:
         inside = study.fit.predictive["inside"]
-        text = f"The model was fitted, and {inside.sum()} of {len(inside)} data points lie in its 95% band. {text}"
-        return Answer(text, "fit", partial(headlines.data, study.fit))
+        fitted = f"The model was fitted, and {inside.sum()} of {len(inside)} data points lie in its 95% band."
+        if of_kind(study.fit.warnings, Kind.MISFIT):
+            fitted = "The model was fitted, but does not follow the data."
+        if of_kind(study.fit.failures, Kind.NOT_CONVERGED):
+            fitted = "The fit has not converged."
+        return Answer(f"{fitted} {text}", "fit", partial(headlines.data, study.fit))
     if "evidence" not in keys:
         return Answer(
-            text + " The model was not compared with any data." * (not model.evidence and not model.joint), key, picture
+            text + " The model was not compared with any data." * (not model.evidence and not model.joint),
+            "model",
+            picture,
         )
     check = study.evidence
     worst = check.table.loc[check.table["share_agreeing"].idxmin()]
@@ -252,6 +275,17 @@ def trust(study: Study, keys: Collection[str]) -> Answer | None:
         met = f"The field evidence on {what} is met in only {percent(worst['share_agreeing'])} of draws."
     drawable = np.isfinite(middle := check.table["observed_low"] + check.table["observed_high"]).all() and middle.all()
     return Answer(f"{text} {met}", "evidence", partial(headlines.evidence, model, check) if drawable else picture)
+
+
+def key_to(study: Study, keys: Collection[str]) -> str:
+    """What a reader needs in order to read the answers."""
+    text = f"The model runs {period(study.model)}."
+    if "ensemble" in keys and study.model.uncertain:
+        text += " A draw is one plausible set of parameter values"
+        text += ", and a run is one outcome of chance under it." if study.by_chance else "."
+        if study.model.scenarios and not study.by_chance:
+            text += " All options meet the same draws, so one can be best in each though their ranges overlap."
+    return text
 
 
 QUESTIONS = {

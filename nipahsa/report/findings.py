@@ -51,6 +51,7 @@ def _described(model: Model, name: str) -> str:
 
 def drivers(model: Model, ranking: Ranking, outputs: list[str]) -> list[str]:
     sentences, rows, introduced = [], ranking.main_rows(), set()
+    linked = ranking.method == "shapley" and of_kind(ranking.notes, Kind.CORRELATED)
     for output in outputs:
         own = rows[rows["output"] == output]
         strong = own[own["verdict"] == INFLUENTIAL]
@@ -80,7 +81,9 @@ def drivers(model: Model, ranking: Ranking, outputs: list[str]) -> list[str]:
         subject = (
             f"The {'risk' if model.summary(output).op in LOGICAL else 'mean'} of {output}" if by_chance else output
         )
-        sentences.append(f"{subject} depends most on {names}: {sizes}.{tie}")
+        sentences.append(f"{subject} {'varies most with' if linked else 'depends most on'} {names}: {sizes}.{tie}")
+    if linked and sentences:
+        sentences.append("The parameters are correlated, so one may have a share only because it moves with a cause.")
     return sentences
 
 

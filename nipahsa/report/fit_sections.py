@@ -108,7 +108,7 @@ def narrowing(study: Study, section: Section) -> None:
     table["width_ratio"] = (table["q975"] - table["q025"]) / widths.where(widths > 1e-5 * table["prior_q975"].abs())
     rankings = [rank(study.prior, "shapley", **study.options() | {"n": s.n}), study.ranking("shapley")]
     for column, ranking in zip(("prior_leader", "leader"), rankings, strict=True):
-        table[column] = [listing(names) if (names := _leaders(ranking, name)) else "" for name in table.index]
+        table[column] = [listing(names) if (names := leaders(ranking, name)) else "" for name in table.index]
     section.text(
         f"Each output under the model's own distributions, and then under {cause}. A leader has the largest Shapley "
         "share of the variance; several are named where they cannot be told apart."
@@ -131,19 +131,19 @@ def narrowing(study: Study, section: Section) -> None:
         verb = "narrowed" if ratio < 0.9 else "widened" if ratio > 1.1 else "hardly changed the width of"
         old, new = (" to ".join(with_interval(*x.loc[name, ["median", "q025", "q975"]])[1:]) for x in ends)
         sentence = f"{cause.capitalize()} {verb} the 95% range of {name}: it was {old}, and is {new}."
-        first, second = (_leaders(ranking, str(name)) for ranking in rankings)
+        first, second = (leaders(ranking, str(name)) for ranking in rankings)
         if first and second:
             sentence += (
                 f" The leading parameter is still {first[0]}."
                 if first == second and len(first) == 1
-                else f" The lead passed from {listing(first, 4)} to {listing(second, 4)}."
+                else f" The leading parameter was {listing(first, 4)}, and is now {listing(second, 4)}."
                 if set(first).isdisjoint(second)
-                else " Whether the lead changed is not resolved."
+                else " Whether the same parameter leads is not resolved."
             )
         section.findings.append(sentence)
 
 
-def _leaders(ranking: Ranking, output: str) -> list[str]:
+def leaders(ranking: Ranking, output: str) -> list[str]:
     rows = ranking.main_rows()
     first = rows[(rows["output"] == output) & (rows["rank"] == 1).fillna(False)]
     return list(first["parameter"]) if (first["verdict"] == INFLUENTIAL).any() else []

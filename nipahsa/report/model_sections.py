@@ -9,6 +9,7 @@ from nipahsa.errors import listing
 from nipahsa.formulas.graph import names_in
 from nipahsa.formulas.notation import gathered
 from nipahsa.formulas.symbols import latex_name
+from nipahsa.model.wording import period
 from nipahsa.remarks import Kind, Remark
 from nipahsa.report import findings, model_tables
 from nipahsa.report.findings import number
@@ -32,7 +33,7 @@ _MOST_EQUATIONS, _MOST_STATES = 40, 12
 def model(study: Study, section: Section) -> None:
     m = study.prior
     section.figures("flows", m, [None], "The states, and the flows between them.")
-    section.text(m.citation, f"The horizon is {m.horizon:g}{f' (time unit: {m.time_unit})' if m.time_unit else ''}.")
+    section.text(m.citation, f"It runs {period(m)}.")
     section.items(m.notes)
     spec, flowing = m.spec, r"\text{flows}" if m.spec.get("flows") else ""
     lines = [
@@ -64,10 +65,11 @@ def model(study: Study, section: Section) -> None:
         f"The control {name} is {c.value:g} unless a scenario sets it{f' ({c.description})' if c.description else ''}."
         for name, c in m.controls.items()
     )
+    before = f", before the {'fit' if study.fit else 'given draws'}" * bool(study.model.joint)
     section.table(
         "parameters",
         shown := by_name(parameters := model_tables.parameters(m), m),
-        "Parameters. A value or range without a source counts as assumed.",
+        f"Parameters{before}. A value or range without a source counts as assumed.",
         folded=len(shown) > 12,
         whole=parameters,
     )

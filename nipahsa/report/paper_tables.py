@@ -2,11 +2,11 @@
 
 import pandas as pd
 
-from nipahsa.ensemble.result import Ensemble
+from nipahsa.ensemble.result import BASELINE, Ensemble
 from nipahsa.formulas.notation import by_dimension
 from nipahsa.formulas.symbols import plain_symbol
 from nipahsa.model.model import Model
-from nipahsa.model.wording import label
+from nipahsa.model.wording import is_date, label, stated
 from nipahsa.report.chance_findings import is_test
 from nipahsa.report.exports import short
 from nipahsa.rounding import percent, with_interval
@@ -14,26 +14,30 @@ from nipahsa.sensitivity.indices import Z
 
 
 def cell(median: float, low: float, high: float) -> str:
-    middle, *ends = with_interval(median, low, high)
-    return middle if ends[0] == ends[1] else f"{middle} ({' to '.join(ends)})"
+    return _joined(*with_interval(median, low, high))
+
+
+def _joined(middle: str, low: str, high: str) -> str:
+    return middle if low == high else f"{middle} ({low} to {high})"
 
 
 def heading(model: Model, name: str) -> str:
     own = label(model, name)
     text = plain_symbol(name) if name.startswith("R0") or not own.description else own.description
-    return text + f" ({own.unit})" * bool(own.unit)
+    return text + f" ({own.unit})" * bool(own.unit and not is_date(model, name))
 
 
 def _cells(result: Ensemble, outputs: list[str]) -> pd.DataFrame:
     """By scenario and output."""
     table, cells = result.to_frame().set_index(["output", "scenario"]), {}
     for output, scenario in ((output, scenario) for output in outputs for scenario in result.runs):
-        row = table.loc[output, scenario]
-        text = cell(*row[["median", "q025", "q975"]])
+        row, base = table.loc[output, scenario], table.loc[output, BASELINE]
+        ends = row["median"], row["q025"], row["q975"]
+        text = _joined(*stated(result.model, output, *ends, base["q975"] - base["q025"]))
         if is_test(result.model, output) and row["mean"] >= 0:
             mean, error = row["mean"], row["mc_error"]
-            ends = (percent(min(max(mean + side * Z * error, 0), 1), error) for side in (-1, 1))
-            text = percent(mean, error) + f" ({' to '.join(ends)})" * bool(error)
+            bounds = (percent(min(max(mean + side * Z * error, 0), 1), error) for side in (-1, 1))
+            text = percent(mean, error) + f" ({' to '.join(bounds)})" * bool(error)
         cells[scenario, output] = text + f", without {percent(row['failed'] / row['draws'])} of draws" * bool(
             row["failed"]
         )

@@ -60,6 +60,6 @@ def _node(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
     parts = [
         text if level >= need else rf"\left({text}\right)" for (text, level), need in zip(args, needs, strict=True)
     ]
-    if node.op == "mul" and parts[1][0].isdigit():
+    if node.op == "mul" and (parts[1][0].isdigit() or parts[1].startswith((r"\mathrm", r"\text"))):
         template = r"{0}\cdot {1}"
     return template.format(*parts), binding

@@ -213,6 +213,7 @@ def _write(study: Study, folder: OutputFolder) -> Report:
         ],
         grave=grave,
         cards=cards,
+        key=answers.key_to(study, done),
         warnings=result.warnings,
         failures=result.failures,
         version=__version__,
