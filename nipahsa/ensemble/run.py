@@ -15,7 +15,7 @@ from nipahsa.ensemble.draws import DEFAULT_DRAWS, Draws, make_draws
 from nipahsa.ensemble.evidence import compare, constrained
 from nipahsa.ensemble.result import BASELINE, Ensemble
 from nipahsa.errors import InputError, listing
-from nipahsa.formulas.graph import LOGICAL, Array
+from nipahsa.formulas.graph import LOGICAL
 from nipahsa.model.function import FunctionModel
 from nipahsa.model.model import Model, takes_a_model
 from nipahsa.remarks import Kind, Remark, by_subject, of_kind
@@ -135,10 +135,8 @@ def run_ensemble(
         if followed:
             each = min(count, -(-BAND_DRAWS // len(design)))
             plan = _plan(variant, model, each, sample.seed, rtol, (), [*followed, *watched], grid)
-            values = _followed(plan, design, each, n_jobs)
-            if watched and (share := horizon.share_growing(values[..., -1], bool(count))):
-                result._growing[name] = share
-            quantiles, paths = _bands(values[..., : len(followed)].reshape(len(values), -1), followed, grid)
+            quantiles, paths, growing = _bands(plan, len(followed), design, each, n_jobs)
+            result._growing |= {name: growing} if growing else {}
             bands.append(quantiles.assign(scenario=name))
             sampled.append(paths.assign(scenario=name)[["scenario", *paths]])
     if bands:
@@ -201,25 +199,28 @@ def _of_function(
     return result
 
 
-def _followed(plan: Plan, design: Design, replicates: int, n_jobs: int | None) -> Array:
-    """By run, time and series."""
+def _bands(
+    plan: Plan, shown: int, design: Design, replicates: int, n_jobs: int | None
+) -> tuple[pd.DataFrame, pd.DataFrame, float]:
+    """Quantiles over time and a few whole paths of the first `shown` series, and how often any further one grows."""
     # A user's table may be a Markov chain or sorted, so the draws are chosen at random and not from the front.
     rows = np.sort(np.random.default_rng(design.seed).permutation(len(design))[:BAND_DRAWS])
     design = replace(design, base=design.base[rows])
     values = run_plan(plan, replicated(design, replicates) if replicates else design, n_jobs=n_jobs).values
-    return values.reshape(len(values), len(plan.times), -1)
-
-
-def _bands(values: Array, series: list[str], times: Sequence[float]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Quantiles over time, and a few whole paths."""
+    values = values.reshape(len(values), len(plan.times), -1)
+    growing = horizon.share_growing(values[..., -1], bool(replicates)) if len(plan.series) > shown else 0.0
+    values, quantile = values[..., :shown], np.nanquantile if np.isnan(values).any() else np.quantile
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "All-NaN slice")
-        quantiles = (np.nanquantile if np.isnan(values).any() else np.quantile)(values, list(BANDS.values()), axis=0)
-    labels = {"series": series * len(times), "time": np.repeat(times, len(series))}
-    paths = (
-        pd.DataFrame({"path": k, **labels, "value": path}) for k, path in enumerate(values[:: -(-len(values) // PATHS)])
-    )
-    return pd.DataFrame(labels | dict(zip(BANDS, quantiles, strict=True))), pd.concat(paths)
+        # A part at a time, since each is copied.
+        parts = [
+            quantile(part, list(BANDS.values()), axis=0) for part in np.array_split(values, 16, axis=1) if part.size
+        ]
+    quantiles = np.hstack(parts).reshape(len(BANDS), -1)
+    labels = {"series": list(plan.series[:shown]) * len(plan.times), "time": np.repeat(plan.times, shown)}
+    some = values[:: -(-len(values) // PATHS)]
+    paths = (pd.DataFrame({"path": k, **labels, "value": path.flatten()}) for k, path in enumerate(some))
+    return pd.DataFrame(labels | dict(zip(BANDS, quantiles, strict=True))), pd.concat(paths), growing
 
 
 def _explain(result: Ensemble, models: dict[str, Model], sampler: str) -> None:
