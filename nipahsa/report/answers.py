@@ -143,7 +143,7 @@ def cause(study: Study, keys: Collection[str]) -> Answer | None:
     rivals = rows.drop(top.index)
     rivals = rivals[
         (rivals["rank"] <= top["rank"].max()).fillna(False)
-        & (rivals["estimate"].abs() > 0.5 * top["estimate"].abs().min())
+        & (rivals["estimate"].abs() > 0.25 * top["estimate"].abs().min())
     ]
     tied = len(top) > 1 and top["rank"].nunique() == 1
     order = f" {len(rivals)} more may matter as much." if len(rivals) else " Their order is not resolved." * tied
