@@ -40,7 +40,8 @@ def capital(text: str) -> str:
 def _amount(model: Model, name: str, ends: Iterable[float], of: str) -> str:
     middle, first, last = ends
     median, low, high = stated(model, name, middle, first, last)
-    unit = label(model, name).unit * (not is_date(model, name))
+    unit = label(model, name).unit
+    unit *= not is_date(model, name) and unit not in ("share", "ratio")
     return f"{median}{f' {unit}' * bool(unit)}" + f" (95% of {of}: {low} to {high})" * (low != high)
 
 
