@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from nipahsa.errors import InputError
-from nipahsa.formulas.graph import REDUCTIONS, Expr, ordered, substitute, symbol
+from nipahsa.formulas.graph import LOGICAL, REDUCTIONS, Expr, ordered, substitute, symbol
 from nipahsa.formulas.notation import by_dimension
 from nipahsa.formulas.symbols import plain_symbol
 from nipahsa.formulas.text import as_text
@@ -48,6 +48,10 @@ def period(model: Model) -> str:
     if model.calendar and (end := model.calendar.date_of(model.horizon)):
         return f"from {model.calendar.date_of(0)} to {end}"
     return f"from {model.time_unit or 'time'} 0 to {model.horizon:g}"
+
+
+def is_test(model: Model, output: str) -> bool:
+    return model.summary(output).op in LOGICAL
 
 
 def is_date(model: Model, output: str) -> bool:

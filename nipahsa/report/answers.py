@@ -12,10 +12,9 @@ from nipahsa.errors import listing
 from nipahsa.figures import headlines
 from nipahsa.formulas.symbols import plain_symbol
 from nipahsa.model.model import Model
-from nipahsa.model.wording import behind, called, is_date, label, lowered, period, stated
+from nipahsa.model.wording import behind, called, is_date, is_test, label, lowered, period, stated
 from nipahsa.remarks import Kind, Remark, of_kind
 from nipahsa.report import findings
-from nipahsa.report.chance_findings import is_test
 from nipahsa.report.fit_sections import assumed, leaders
 from nipahsa.report.study import Study
 from nipahsa.rounding import percent, share_of_variance, with_error, with_interval

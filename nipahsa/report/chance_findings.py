@@ -2,15 +2,10 @@
 
 from nipahsa.ensemble.result import BASELINE, Ensemble
 from nipahsa.errors import listing
-from nipahsa.formulas.graph import LOGICAL
-from nipahsa.model.model import Model
+from nipahsa.model.wording import is_test
 from nipahsa.rounding import percent, with_error, with_interval
 
 _MOST = 4
-
-
-def is_test(model: Model, output: str) -> bool:
-    return model.summary(output).op in LOGICAL
 
 
 def spread(result: Ensemble) -> list[str]:

@@ -6,8 +6,7 @@ from nipahsa.ensemble.result import BASELINE, Ensemble
 from nipahsa.formulas.notation import by_dimension
 from nipahsa.formulas.symbols import plain_symbol
 from nipahsa.model.model import Model
-from nipahsa.model.wording import is_date, label, stated
-from nipahsa.report.chance_findings import is_test
+from nipahsa.model.wording import is_date, is_test, label, stated
 from nipahsa.report.exports import short
 from nipahsa.rounding import percent, with_interval
 from nipahsa.sensitivity.indices import Z

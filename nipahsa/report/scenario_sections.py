@@ -1,6 +1,7 @@
 """The sections of a report on the ensemble."""
 
 from nipahsa.formulas.notation import by_dimension, gathered
+from nipahsa.model.wording import is_test
 from nipahsa.report import chance_findings, findings, model_tables, paper_tables
 from nipahsa.report.page import Section
 from nipahsa.report.study import Study
@@ -15,16 +16,14 @@ def _amounts(study: Study) -> list[str]:
     summary = study.ensemble.to_frame().groupby("output", sort=False)
     varying = summary["q975"].max() > summary["q025"].min()
     names = [name for name in varying.index[varying] if not name.startswith("R0_")]
-    names = [name for name in names if not (study.by_chance and chance_findings.is_test(study.model, name))]
+    names = [name for name in names if not (study.by_chance and is_test(study.model, name))]
     return gathered(names, study.outputs)[:_PANELS]
 
 
 def ensemble(study: Study, section: Section) -> None:
     result, members = study.ensemble, by_dimension(study.outputs)
     interval = f"median (95% of {'runs' if result.replicates else 'draws'})"
-    risks = ", or for a yes or no its chance (95% interval)" * any(
-        chance_findings.is_test(study.model, x) for x in study.outputs
-    )
+    risks = ", or for a yes or no its chance (95% interval)" * any(is_test(study.model, x) for x in study.outputs)
     section.table("outcomes", paper_tables.outcomes(result), f"Outcomes under each scenario: {interval}{risks}.")
     for name, own in members.items():
         section.table(f"outcomes_{name}"[:31], paper_tables.across(result, own), f"{name}: {interval}.")

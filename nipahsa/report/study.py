@@ -11,10 +11,9 @@ from nipahsa.ensemble.result import Ensemble
 from nipahsa.ensemble.run import run_ensemble
 from nipahsa.fitting.result import Fit
 from nipahsa.fitting.run import fit
-from nipahsa.formulas.graph import LOGICAL
 from nipahsa.formulas.notation import by_dimension, gathered
 from nipahsa.model.model import Model
-from nipahsa.model.wording import behind
+from nipahsa.model.wording import behind, is_test
 from nipahsa.remarks import Remark
 from nipahsa.runs.chance import replicates_of
 from nipahsa.runs.given_draws import on_draws
@@ -82,7 +81,7 @@ class Study:
         elements = {name for members in by_dimension(self.outputs).values() for name in members}
 
         def unfit(name: str) -> tuple[bool, ...]:
-            test = self.model.summary(name).op in LOGICAL
+            test = is_test(self.model, name)
             return not self.model.better(name), test, name in self.model.reproduction_names, name in elements
 
         return min(self.outputs, key=unfit)
